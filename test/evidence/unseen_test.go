@@ -162,6 +162,11 @@ func (w *watched) checkStacked(add string) {
 	w.stack(w.First.B, w.First.A, add, lab.SenderPrefix)
 	w.stack(w.Second.A, w.Second.B, add, lab.ReceiverPrefix)
 	w.stack(w.Second.B, w.Second.A, add, lab.SenderPrefix)
+	w.wantCountedOnce()
+}
+
+// wantCountedOnce sends the flow over the interfaces that have been stacked, and returns its sink.
+func (w *watched) wantCountedOnce() *lab.Sink {
 	sink := w.Receiver.UDPSink(watchedPort)
 	w.reach(w.Receiver)
 	w.waitClear()
@@ -169,6 +174,7 @@ func (w *watched) checkStacked(add string) {
 	if s := w.agents[w.Transit].Status(); s.Counters.Transit != 200 || sink.Stats().WithOptions != 0 {
 		w.t.Errorf("the transit node counted %d of 200 packets, and the receiver has %+v", s.Counters.Transit, sink.Stats())
 	}
+	return sink
 }
 
 // reach waits until unmeasured packets get to a node, so that neighbour discovery is done.
@@ -199,10 +205,7 @@ func TestVMInterfacesStackedOnTheCore(t *testing.T) {
 		w.start()
 		w.stack(w.First.B, w.First.A, ipvlan, lab.SenderPrefix)
 		w.stack(w.Second.B, w.Second.A, ipvlan, lab.SenderPrefix)
-		sink := w.Receiver.UDPSink(watchedPort)
-		w.reach(w.Receiver)
-		w.waitClear()
-		w.wantExact(sink, lab.UDP{To: sink.Addr})
+		sink := w.wantCountedOnce()
 
 		// An ipvlan takes only the frames for its own addresses, so the flow still comes by the core interface.
 		// Nothing says whether the ipvlan that it now leaves by is part of the domain.

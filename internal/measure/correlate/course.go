@@ -147,7 +147,7 @@ func (c *course) follow(v *view, sound bool, delay int64, measured bool) *astray
 		return nil
 	}
 
-	near := nearFloor + min(max(c.floor, -c.floor)/4, e.length/100)
+	near := c.near(e.length)
 	measured = measured && witnessed
 	atFloor := measured && c.hasFloor && delay >= c.floor-near && delay <= c.floor+near
 	if measured && !atFloor {
@@ -168,6 +168,9 @@ func (c *course) follow(v *view, sound bool, delay int64, measured bool) *astray
 	}
 	return &a
 }
+
+// near returns how far from the least delay a delay may be, and still be taken for it.
+func (c *course) near(length int64) int64 { return nearFloor + min(max(c.floor, -c.floor)/4, length/100) }
 
 // differs reports whether a period's count is unlike those of the two before it of
 // the same colour. A period that is missing between others had no packets.

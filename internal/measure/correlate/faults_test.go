@@ -83,6 +83,7 @@ var agentFaults = map[string]func(*network, *simNode){
 		}
 	},
 	"standing queue": (*network).setQueue,
+	"frozen path":    (*network).setFreeze,
 }
 
 var agentFaultNames = slices.Sorted(maps.Keys(agentFaults))
@@ -118,5 +119,21 @@ func (w *network) setQueue(*simNode) {
 	}
 	if w.chance(0.2) {
 		w.restartAt = (w.first+14)*w.length + w.part(8)
+	}
+}
+
+// setFreeze stops the sender and the links for about a period, while the agents run on.
+// The packets in flight then arrive among those of the period after next.
+func (w *network) setFreeze(*simNode) {
+	if w.length != second || slices.ContainsFunc(w.layers, func(l []*simNode) bool { return len(l) > 1 }) {
+		return
+	}
+	w.steady, w.regular, w.lossFrom, w.dense = true, true, w.first+2, true
+	from := (w.first+3)*w.length + w.part(2)
+	w.frozen = spell{from, from + w.length/2 + w.part(0.5)}
+	for _, layer := range w.layers {
+		n := layer[0]
+		n.delay, n.jitter, n.loss = int64(10*time.Millisecond)+w.part(0.02), w.part(0.001), min(n.loss, 0.2)
+		n.clock = record.Clock{Synchronised: true, Source: "trusted"}
 	}
 }

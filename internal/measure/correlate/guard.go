@@ -25,6 +25,8 @@ const (
 	stall = int64(time.Second)
 	// straggle is the longest plausible lag of one packet behind its successors.
 	straggle = int64(200 * time.Millisecond)
+	// busy is the number of packets in a period from which a pause between them is unlikely to be chance.
+	busy = 32
 )
 
 // guardCheck is what a period's own times and counts say of RFC 9341's guard band.
@@ -113,7 +115,11 @@ func (v *view) mayBeLate() bool {
 	}
 	// The period's last packets are among the missing, or the delay has grown and may have gone on growing.
 	growth := (v.to.last - v.from.last) - (v.to.first - v.from.first)
-	if growth < -v.e.length/100 || headroom-max(growth, v.guard.longest-v.past.longest, 0) < straggle {
+	shown := v.e.length / 100
+	if v.from.packets >= busy { // then a single packet shows, where the delay is steady
+		shown = min(shown, (v.from.last-v.from.first)/int64(v.from.packets)/2+nearFloor/2+v.past.course.spread)
+	}
+	if growth < -shown || headroom-max(growth, v.guard.longest-v.past.longest, 0) < straggle {
 		return true
 	}
 	// The delays on one branch say nothing of another, whose node had its first packet late, or had none.
@@ -232,7 +238,7 @@ func (v *view) lookAhead() (f evidence.Finding, known bool) {
 	}
 	from := merge(sources)
 	for _, h := range others {
-		if _, _, f := breach(b.slot, &from, h, true, max(v.guard.longest, v.past.longest)); f.Refuted() {
+		if _, _, f := breach(b.slot, &from, h, true, max(v.guard.longest, v.past.longest)); f.Refuted() || v.outruns(&from, h) {
 			return evidence.Slipped.At(h.node), true
 		}
 	}
@@ -241,6 +247,22 @@ func (v *view) lookAhead() (f evidence.Finding, known bool) {
 		return evidence.Slipped.At(ends[0].node), true
 	}
 	return evidence.Holds, true
+}
+
+// outruns reports whether h, an end's count two periods on, begins sooner than the path's
+// least delay allows, with no sign that the path moved in between. Its first packets are then
+// this period's last. That holds on any clocks, since their offset is part of the least delay.
+func (v *view) outruns(from *side, h *hop) bool {
+	c := &v.past.course
+	if h.role != record.End || !c.hasFloor || v.from.packets < busy || len(v.sources) > 1 || len(v.ends) > 1 || !from.timed || h.first == 0 {
+		return false
+	}
+	if between := v.f.entry(v.e.plus(1)); between != nil {
+		if i, ok := between.search(h.place); ok && between.seen[i].packets > 0 && between.seen[i].first < v.e.read() {
+			return false
+		}
+	}
+	return h.first-from.first < c.floor-c.near(v.e.length)-3*c.spread
 }
 
 // distinct counts the packets at some ends, less those known to be duplicates.

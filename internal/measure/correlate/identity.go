@@ -20,11 +20,16 @@ const handover = int64(time.Second)
 // identity follows the agents that report with one node ID.
 type identity struct {
 	instances []instance // the one heard last is last
-	clashed   int64      // when two were last found to run at once
-	twinHeard int64      // when the earlier of those two was last heard
-	// A node's first clash rests on one instance's reports alone, from the time witnessed on, until witness is 0.
+	lastClash
+	// The last clash rests on one instance's reports alone, from the time witnessed on, unless witness is 0.
 	witness   uint64
 	witnessed int64
+	earlier   lastClash // what stands if that one is withdrawn
+}
+
+type lastClash struct {
+	clashed   int64 // when two were last found to run at once
+	twinHeard int64 // when the earlier of those two was last heard
 }
 
 // instance is one run of an agent.
@@ -72,14 +77,14 @@ func (c *Correlator) checkIdentity(a *agent, p *record.Progress) {
 	}
 	switch {
 	case in.interrupted && !p.Partial:
-		if a.clashed == 0 {
-			a.witness, a.witnessed = in.id, c.now
+		if !a.clashes(c.now - c.wait) {
+			a.witness, a.witnessed, a.earlier = in.id, c.now, a.lastClash
 		} else if a.witness != in.id {
 			a.witness = 0
 		}
 		c.clash(a)
 	case p.Partial && a.witness == in.id && c.now-a.witnessed < handover:
-		a.clashed, a.twinHeard, a.witness = 0, 0, 0
+		a.lastClash, a.witness = a.earlier, 0
 		c.clashes = slices.DeleteFunc(c.clashes, func(node uint32) bool { return node == a.Node })
 		c.wakeAll()
 	}

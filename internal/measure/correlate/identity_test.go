@@ -24,8 +24,11 @@ func TestABacklogThatCrossesTheNextAgentsGreetingIsNoClash(t *testing.T) {
 			c, now := New(Options{}), epoch
 			report := func(period int64, partial bool) {
 				c.Hear(now, node, old)
-				c.AddProgress(now, record.Progress{Node: node, Instance: old, Length: time.Second, Period: epoch/second + period, Final: true, Partial: partial}, 0)
+				c.AddProgress(now, record.Progress{Node: node, Instance: old, Length: time.Second, Period: now/second + period, Final: true, Partial: partial}, 0)
 			}
+			c.clash(c.hear(node, now)) // long ago, and a real one
+			c.NewClashes()
+			now += int64(time.Hour)
 			report(-3, false)
 			c.Hear(now, node, next)
 			report(-2, false)

@@ -25,6 +25,8 @@ type network struct {
 	fault string // of agentFaults, if any
 	// A steady flow has packets on every branch in every period, and a regular one has them at the same times.
 	steady, regular bool
+	dense           bool  // a steady flow has so many packets that some are always in flight
+	frozen          spell // of the sender and the links
 	restartAt       int64 // of the collector
 	// old agents name neither their instance nor their exits.
 	old bool
@@ -233,7 +235,9 @@ func (w *network) send() {
 	for _, src := range w.layers[0] {
 		for period := w.first; period < w.first+w.busy; period++ {
 			times := make([]int64, 1+w.IntN(most))
-			if w.steady {
+			if w.dense {
+				times = make([]int64, 200)
+			} else if w.steady {
 				times = make([]int64, 8+most)
 			} else if w.chance(idle) {
 				continue
@@ -251,8 +255,8 @@ func (w *network) send() {
 				if p.d = marked < marks && phase > w.length*int64(marked+1)/int64(marks+2); p.d {
 					marked++
 				}
-				if src.down.holds(t) || src.stalled.holds(t) {
-					continue // it goes unmarked
+				if src.down.holds(t) || src.stalled.holds(t) || w.frozen.holds(t) {
+					continue // it goes unmarked, or is not sent
 				}
 				w.carry(&p, src, t, func(layer []*simNode) (next *simNode, lost bool) {
 					switch {
@@ -304,7 +308,10 @@ func (w *network) carry(p *simPacket, n *simNode, t int64, route func([]*simNode
 			return
 		}
 		n, stamps = next, nil
-		if t += n.delay + w.Int64N(n.jitter+1) + n.queue.at(t); dropped() {
+		if t += n.delay + w.Int64N(n.jitter+1) + n.queue.at(t); w.frozen.holds(t) {
+			t = w.frozen.to
+		}
+		if dropped() {
 			return
 		}
 		count(n.role)
