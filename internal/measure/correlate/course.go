@@ -170,7 +170,9 @@ func (c *course) follow(v *view, sound bool, delay int64, measured bool) *astray
 }
 
 // near returns how far from the least delay a delay may be, and still be taken for it.
-func (c *course) near(length int64) int64 { return nearFloor + min(max(c.floor, -c.floor)/4, length/100) }
+func (c *course) near(length int64) int64 {
+	return nearFloor + min(max(c.floor, -c.floor)/4, length/100)
+}
 
 // differs reports whether a period's count is unlike those of the two before it of
 // the same colour. A period that is missing between others had no packets.

@@ -165,8 +165,8 @@ func (v *view) elsewhere(receiver *hop) evidence.Finding {
 	}
 	f := v.others.settled
 	if short {
-		if f.Add(v.others.soundEnds); v.unshown {
-			f.Add(v.others.kept) // a transit node that has dropped all of an exit's packets has no count of the flow
+		if f.Add(v.others.soundEnds); v.unshown || v.crossesStranger() {
+			f.Add(v.others.kept) // a transit node that has dropped all of a branch's packets has no count of the flow
 		}
 		f.Add(v.others.endsInOtherPeriods(v.f.key))
 	} else {
@@ -246,4 +246,17 @@ func (v *view) oversupplied() *hop {
 		}
 	}
 	return nil
+}
+
+// crossesStranger reports whether the hop limits show a router on the way that has not counted the flow. The path may fork there.
+func (v *view) crossesStranger() bool {
+	for _, h := range v.all[len(v.sources):] {
+		follows := func(before *hop) bool {
+			return before != h && (!before.hasHopLimits() || int(h.hopMax) == before.leavesWith())
+		}
+		if h.hasHopLimits() && !slices.ContainsFunc(v.all, follows) {
+			return true
+		}
+	}
+	return false
 }

@@ -94,14 +94,14 @@ func (v *view) timely() evidence.Finding {
 // isRecovered reports whether h's count was rebuilt from totals, so that it has no times to show a late packet.
 func isRecovered(h *hop) bool { return h.recovered }
 
-// fallsBehind reports whether the delay has risen by a quarter of a period, and the packets
-// that came were half a period late on average. The others may then be too late to leave a trace.
+// fallsBehind reports whether the delay has risen by a quarter of a period, and the packets that
+// came were half a period late, from the first or on average. The others may then be too late to leave a trace.
 func (v *view) fallsBehind() bool {
 	c, length := &v.past.course, v.e.length
 	if !c.hasFloor || len(v.sources) > 1 || len(v.ends) > 1 || !v.from.timed || !v.to.timed {
 		return false // between other nodes, a delay can differ without having risen
 	}
-	return v.to.last-v.from.last-c.floor > length/4 && v.to.mean-v.from.mean >= length/2
+	return v.to.last-v.from.last-c.floor > length/4 && max(v.to.first-v.from.first, v.to.mean-v.from.mean) >= length/2
 }
 
 // mayBeLate reports whether a plausible delay could explain the packets that are missing.
@@ -249,12 +249,19 @@ func (v *view) lookAhead() (f evidence.Finding, known bool) {
 	return evidence.Holds, true
 }
 
-// outruns reports whether h, an end's count two periods on, begins sooner than the path's
-// least delay allows, with no sign that the path moved in between. Its first packets are then
-// this period's last. That holds on any clocks, since their offset is part of the least delay.
+// outruns reports whether h, a count two periods on, begins sooner than the path's delay allows.
+// Its first packets are then this period's last. Either they were falling far behind, or a
+// busy flow stood still in between. That holds on any clocks, since their offset is part of the delays.
 func (v *view) outruns(from *side, h *hop) bool {
-	c := &v.past.course
-	if h.role != record.End || !c.hasFloor || v.from.packets < busy || len(v.sources) > 1 || len(v.ends) > 1 || !from.timed || h.first == 0 {
+	i, counted := v.e.search(h.place)
+	if !counted || v.e.seen[i].first == 0 || !v.from.timed || !from.timed || h.first == 0 {
+		return false
+	}
+	now, next, length := &v.e.seen[i], h.first-from.first, v.e.length
+	if len(v.sources) == 1 && now.first-v.from.first >= length/2 && now.last-v.from.last > length/4 && next < -length/50 {
+		return true
+	}
+	if v.from.packets < busy || len(v.sources) > 1 {
 		return false
 	}
 	if between := v.f.entry(v.e.plus(1)); between != nil {
@@ -262,7 +269,11 @@ func (v *view) outruns(from *side, h *hop) bool {
 			return false
 		}
 	}
-	return h.first-from.first < c.floor-c.near(v.e.length)-3*c.spread
+	c, least := &v.past.course, min(now.first-v.from.first, 0)
+	if h.role == record.End && c.hasFloor && len(v.ends) == 1 {
+		least = c.floor
+	}
+	return next < least-c.near(length)-3*c.spread
 }
 
 // distinct counts the packets at some ends, less those known to be duplicates.

@@ -17,7 +17,7 @@ var (
 )
 
 // rareSeeds have networks that few others resemble, so every run takes them.
-var rareSeeds = []uint64{144936, 928034}
+var rareSeeds = []uint64{144936, 188441, 292856, 311513, 830752, 928034}
 
 // Heavy loss and a clock that is nearly half a period off can look like a growing queue.
 // So one calm network in this many may have a guard-band result.
