@@ -67,6 +67,23 @@ var timeSection = section[Time]{heading: "[time]", fields: []field[Time]{
 	bind("chrony", chronyAddress, func(t *Time) *string { return &t.Chrony }),
 }}
 
+var offloadSetting = scalar(func(s string) (Offload, error) {
+	switch on, err := parseBool(s); {
+	case fold(s) == "auto":
+		return OffloadAuto, nil
+	case err != nil:
+		return OffloadAuto, errors.New(`use "auto", true or false`)
+	case on:
+		return OffloadAlways, nil
+	}
+	return OffloadNever, nil
+}, func(o Offload) (node, bool) {
+	if o == OffloadAuto {
+		return textNode(o.String())
+	}
+	return literalNode(o.String())
+})
+
 var datapathSection = section[Datapath]{heading: "[datapath]", fields: []field[Datapath]{
 	bind("mode", toggle("nftables", "direct"), func(d *Datapath) *bool { return &d.Direct }),
 	bind("queues", integer[int](0, 16), func(d *Datapath) *int { return &d.Queues }),
@@ -78,6 +95,7 @@ var datapathSection = section[Datapath]{heading: "[datapath]", fields: []field[D
 	}), func(d *Datapath) *int { return &d.Frames }),
 	bind("cpus", sequenceOf(integer[int](0, 1023)), func(d *Datapath) *[]int { return &d.CPUs }),
 	bind("busy_poll", boolean, func(d *Datapath) *bool { return &d.BusyPoll }),
+	bind("offload", offloadSetting, func(d *Datapath) *Offload { return &d.Offload }),
 }}
 
 var reportSection = section[Report]{heading: "[report]", fields: slices.Concat(

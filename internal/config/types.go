@@ -63,7 +63,20 @@ type Datapath struct {
 	Frames   int   // for each queue: a power of two, 512 to 65536; 0 chooses
 	CPUs     []int // cpus: the loop of queue i is pinned to CPUs[i % len]
 	BusyPoll bool  // busy_poll
+	Offload  Offload
 }
+
+// Offload says which packets the kernel marks and unmarks by itself.
+type Offload uint8
+
+// The settings.
+const (
+	OffloadAuto Offload = iota
+	OffloadAlways
+	OffloadNever
+)
+
+func (o Offload) String() string { return [...]string{"auto", "true", "false"}[o] }
 
 // Report is the [report] table.
 type Report struct {

@@ -39,7 +39,7 @@ func integer[V int | uint8 | uint16 | uint32](lo, hi int64) codec[V] {
 
 var identifier = integer[uint32](1, record.MaxID)
 
-var boolean = scalar(func(s string) (bool, error) {
+func parseBool(s string) (bool, error) {
 	switch strings.ToLower(s) {
 	case "true", "yes", "on", "1":
 		return true, nil
@@ -47,7 +47,9 @@ var boolean = scalar(func(s string) (bool, error) {
 		return false, nil
 	}
 	return false, errors.New("use true or false")
-}, func(v bool) (node, bool) { return literalNode(strconv.FormatBool(v)) })
+}
+
+var boolean = scalar(parseBool, func(v bool) (node, bool) { return literalNode(strconv.FormatBool(v)) })
 
 // word is one of the names that a key allows.
 type word[V any] struct {

@@ -15,6 +15,10 @@ import (
 	"github.com/altmark/altmark/timesync"
 )
 
+// linger is how long the rules of a flow that has gone stay. Its connections leave the
+// loop in order meanwhile, whereas a packet that is not steered would overtake those there.
+const linger = 30 * time.Millisecond
+
 // setup is a configuration without its flows, in the forms that the parts take.
 type setup struct {
 	node  config.Node
@@ -39,17 +43,27 @@ func (e *Engine) Apply(cfg *config.Agent) error {
 		return err
 	}
 	next, change := setupOf(cfg), e.flows.Prepare(cfg)
+	steered := change.Set
+	if e.offload != nil {
+		steered = steered.After(e.flows.Current())
+	}
 	// The kernel comes first, since it can refuse. A packet that it steers for a flow that is not yet committed goes on unmarked.
-	if err := e.install(next, change.Set); err != nil {
+	if err := e.install(next, steered); err != nil {
 		if e.applied != nil {
 			if again := e.install(e.applied, e.flows.Current()); again != nil {
 				e.log.Error("cannot restore all of the old configuration; periods are partial until that succeeds", "err", again)
 			}
+			e.loops.Recall()
 		}
 		return err
 	}
 	e.flows.Commit(change)
+	e.loops.Recall()
 	e.applied = next
+	if steered != change.Set {
+		time.Sleep(linger)
+		e.links.Steer(change.Set)
+	}
 	return nil
 }
 

@@ -1,10 +1,11 @@
 // Package datapath runs a node's packet path. An Engine wires its parts together:
 //
-//	flows  knows which flows the node marks
-//	loop   marks, unmarks and counts their packets
-//	links  keeps the kernel steering packets to the loops
-//	unsent finds the flows whose packets could not leave
-//	gaps   records when any of that was out of order
+//	flows   knows which flows the node marks
+//	offload hands their connections to the kernel
+//	loop    marks, unmarks and counts their packets
+//	links   keeps the kernel steering packets to the loops
+//	unsent  finds the flows whose packets could not leave
+//	gaps    records when any of that was out of order
 //
 // Each imports only those above it, and gaps. The Engine reads a period from
 // the loops and the kernel, and says how far the counts can be trusted.
@@ -25,6 +26,7 @@ import (
 	"github.com/altmark/altmark/internal/datapath/gaps"
 	"github.com/altmark/altmark/internal/datapath/links"
 	"github.com/altmark/altmark/internal/datapath/loop"
+	"github.com/altmark/altmark/internal/datapath/offload"
 	"github.com/altmark/altmark/internal/datapath/unsent"
 	"github.com/altmark/altmark/nft"
 	"github.com/altmark/altmark/timesync"
@@ -39,20 +41,24 @@ const (
 	maxDefaultQueues = 8
 	// ageInterval is how often idle flows are retired.
 	ageInterval = time.Second
+	// followInterval is how often the kernel is asked where its flows are sending to.
+	followInterval = 200 * time.Millisecond
 )
 
 // Engine is a running packet path.
 type Engine struct {
-	log    *slog.Logger
-	table  *nft.Table
-	kernel *bpf.Programs
-	flows  *flows.Registry
-	loops  *loop.Group
-	links  *links.Keeper
-	unsent *unsent.Monitor
-	gaps   gaps.Log
-	judge  judge
-	readAt int64 // when Read last began
+	log     *slog.Logger
+	table   *nft.Table
+	kernel  *bpf.Programs
+	flows   *flows.Registry
+	offload *offload.Table // nil if the kernel takes no connections
+	setting config.Offload
+	loops   *loop.Group
+	links   *links.Keeper
+	unsent  *unsent.Monitor
+	gaps    gaps.Log
+	judge   judge
+	readAt  int64 // when Read last began
 
 	applied  *setup                          // nil until Apply has succeeded
 	changing sync.Mutex                      // orders the changes of the flows
@@ -65,7 +71,7 @@ type Engine struct {
 func Open(cfg *config.Agent, base int64, log *slog.Logger) (_ *Engine, err error) {
 	d := cfg.Datapath
 	queues, frames := sizes(d)
-	e := &Engine{log: log, flows: flows.NewRegistry(cfg.Node.ID, queues), stop: make(chan struct{})}
+	e := &Engine{log: log, setting: d.Offload, flows: flows.NewRegistry(cfg.Node.ID, queues), stop: make(chan struct{})}
 	e.judge = newJudge(&e.gaps, log)
 
 	// The table comes first: owning it shows that no other agent runs here.
@@ -80,18 +86,21 @@ func Open(cfg *config.Agent, base int64, log *slog.Logger) (_ *Engine, err error
 	if err := bpf.RemoveStale(); err != nil {
 		return nil, err
 	}
-	if e.kernel, err = bpf.Load(bpf.Options{MaxFlows: cfg.Node.MaxFlows, Direct: d.Direct}); err != nil {
+	if e.kernel, err = bpf.Load(bpf.Options{MaxFlows: cfg.Node.MaxFlows, Direct: d.Direct, Offload: kernelOffload[d.Offload]}); err != nil {
 		return nil, err
+	}
+	if handed := e.kernel.Handed(); handed != nil {
+		e.offload = offload.New(handed)
 	}
 	e.kernel.SetBase(base)
 	if e.loops, err = loop.Start(loop.Options{
 		Node: cfg.Node.ID, Queues: queues, CPUs: d.CPUs, BusyPoll: d.BusyPoll, MaxFlows: cfg.Node.MaxFlows,
-		Kernel: e.kernel, Flows: e.flows, Gaps: &e.gaps, Log: log,
+		Kernel: e.kernel, Flows: e.flows, Offload: e.offload, Gaps: &e.gaps, Log: log,
 	}); err != nil {
 		return nil, err
 	}
 	if e.links, err = links.Open(links.Options{
-		Frames: frames, Direct: d.Direct, Jumbo: xsk.HasMultiBuffer(), BusyPoll: d.BusyPoll,
+		Frames: frames, Direct: d.Direct, Jumbo: xsk.HasMultiBuffer(), BusyPoll: d.BusyPoll, Offload: e.offload != nil,
 		Kernel: e.kernel, Table: e.table, Loops: e.loops, Gaps: &e.gaps, Log: log,
 	}); err != nil {
 		return nil, err
@@ -103,8 +112,13 @@ func Open(cfg *config.Agent, base int64, log *slog.Logger) (_ *Engine, err error
 	e.readAt = e.links.Start()
 	e.gaps.Add(-int64(gaps.MaxAge), e.readAt, gaps.NotRunning)
 	e.running.Go(e.keepFlows)
+	if e.offload != nil {
+		e.running.Go(e.followKernel)
+	}
 	return e, nil
 }
+
+var kernelOffload = [...]bpf.Offload{config.OffloadAuto: bpf.OffloadAuto, config.OffloadAlways: bpf.OffloadAlways, config.OffloadNever: bpf.OffloadNever}
 
 // sizes returns the number of queues, and of frames for each.
 func sizes(d config.Datapath) (queues, frames int) {
@@ -126,7 +140,31 @@ func (e *Engine) keepFlows() {
 		case request := <-e.flows.Requests():
 			e.changeFlows(func(mono int64) bool { return e.flows.Derive(request, mono) })
 		case <-ticker.C:
-			e.changeFlows(e.flows.Age)
+			e.changeFlows(e.age)
+		}
+	}
+}
+
+func (e *Engine) age(mono int64) (changed bool) {
+	if e.offload != nil {
+		e.offload.Age(mono)
+		defer e.offload.Prune()
+	}
+	return e.flows.Age(mono)
+}
+
+// followKernel tells the loops' helpers of the packets that the kernel marks, until e.stop closes.
+func (e *Engine) followKernel() {
+	ticker := time.NewTicker(followInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-e.stop:
+			return
+		case <-ticker.C:
+			for s := range e.kernel.Sightings {
+				e.loops.Follow(s)
+			}
 		}
 	}
 }
@@ -135,6 +173,9 @@ func (e *Engine) changeFlows(change func(mono int64) (changed bool)) {
 	e.changing.Lock()
 	defer e.changing.Unlock()
 	if change(timesync.Monotonic()) {
+		if e.offload != nil {
+			e.offload.RecallUnmatched()
+		}
 		e.links.Steer(e.flows.Current())
 		if err := e.unsent.Follow(e.flows.Current()); err != nil {
 			e.log.Error("an outage of a derived flow may not show", "err", err)
@@ -145,6 +186,7 @@ func (e *Engine) changeFlows(change func(mono int64) (changed bool)) {
 // SetClock gives the loops the clock's base, its error bound, and TAI less UTC.
 func (e *Engine) SetClock(base int64, errorBound, tai time.Duration) {
 	e.kernel.SetBase(base)
+	e.kernel.SetClockError(errorBound)
 	e.loops.SetClock(errorBound, tai)
 }
 

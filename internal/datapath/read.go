@@ -55,16 +55,18 @@ func (e *Engine) Read(r *Reading, length time.Duration, n int64) Receipt {
 	e.readAt = rc.began
 	deadline := time.Now().Add(min(max(length/2, minPatience), maxPatience))
 	r.loops, rc.behind = e.loops.Take(r.loops, length, n, deadline)
-	r.unsent.Release()
-	r.unsent = e.unsent.Read(length, n)
 	var pending meter.Pending
 	e.loops.AddPending(&pending, length)
-	r.Pending = pending.IDs()
 	r.kernel.Release()
-	cells, whole, err := e.kernel.Read(length, n, n-int64(e.loops.Settings().FlowTimeout/length)-1)
-	if r.kernel = cells; err != nil {
+	cells, whole, err := e.kernel.Read(length, n, n-int64(e.loops.Settings().FlowTimeout/length)-1, &pending)
+	if r.kernel, r.Pending = cells, pending.IDs(); err != nil {
 		e.log.Error("a period is incomplete", "period", n, "err", err)
 	}
+	if e.offload != nil {
+		e.offload.Label(&r.kernel, length, meter.Epoch(n, length)-e.kernel.Base())
+	}
+	r.unsent.Release()
+	r.unsent = e.unsent.Read(length, n)
 	switch rc.ended = timesync.Monotonic(); {
 	case rc.ended >= rc.opens+4*int64(length):
 		rc.partial = gaps.ReadTooLate // a loop keeps four periods, so the next with this place may have begun

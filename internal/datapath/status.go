@@ -8,6 +8,10 @@ import (
 // Describe fills in the packet path's part of a status. Its flows are those that the node marks.
 func (e *Engine) Describe(s *health.Status) {
 	s.Queues, s.Flows = e.loops.Len(), e.flows.Len()
+	if s.Offload.Setting = e.setting.String(); e.offload != nil {
+		e.offload.Describe(&s.Offload, e.flows.Current())
+		s.Offload.Limits = e.kernel.Limits()
+	}
 	e.links.Describe(s)
 	stats, err := e.kernel.Stats()
 	if err != nil {

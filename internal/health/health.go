@@ -10,6 +10,7 @@ type Status struct {
 	ZeroCopy   bool        `json:"zero_copy"`
 	Jumbo      bool        `json:"jumbo"` // the kernel has multi-buffer AF_XDP
 	Queues     int         `json:"queues"`
+	Offload    Offload     `json:"offload"`
 	Interfaces []Interface `json:"interfaces"`
 	Clock      Clock       `json:"clock"`
 	Flows      int         `json:"flows"`
@@ -17,6 +18,26 @@ type Status struct {
 	// Unmarked says why matching packets went on without the option.
 	Unmarked []Reason `json:"unmarked"`
 	Outputs  []Output `json:"outputs"`
+}
+
+// Offload is the state of the kernel's path.
+type Offload struct {
+	Setting     string `json:"setting"` // auto, true or false
+	Connections int    `json:"connections"`
+	Limit       int    `json:"limit"`
+	// Refused counts the packets whose connection found no room in the table.
+	Refused uint64 `json:"refused"`
+	// InLoop names flows that the kernel cannot take: at most 64 in each role.
+	InLoop []KeptFlow `json:"in_loop,omitempty"`
+	// Limits says, in sentences, what else it cannot take on this machine.
+	Limits []string `json:"limits,omitempty"`
+}
+
+// KeptFlow is a flow that has a feature which the kernel's path lacks.
+type KeptFlow struct {
+	Flow string `json:"flow"` // its name at a source, and its ID at an end
+	Role string `json:"role"`
+	Why  string `json:"why"`
 }
 
 // Interface is a configured interface.
@@ -41,7 +62,8 @@ type Clock struct {
 // Counters count packets since the agent started.
 type Counters struct {
 	Steered   uint64 `json:"steered"`   // reached a socket
-	Unmatched uint64 `json:"unmatched"` // reached a socket, but matched no flow
+	Offloaded uint64 `json:"offloaded"` // took the kernel's path instead
+	Unmatched uint64 `json:"unmatched"` // took either path, but matched no flow
 	Marked    uint64 `json:"marked"`
 	Transit   uint64 `json:"transit"`
 	Ended     uint64 `json:"ended"`     // counted and unmarked

@@ -75,6 +75,9 @@ func (a *Agent) agentDefaults() []setting {
 		{"time", "source", "trusted"},
 		{"report", "file", filepath.Join(a.Dir, "records.jsonl")},
 	}
+	if n.lab.Offload != "" {
+		s = append(s, setting{"datapath", "offload", n.lab.Offload})
+	}
 	if node, _ := a.config["node"].(tables); node["core"] == nil && node["edge"] == nil {
 		core, edge := n.roles()
 		s = append(s, setting{"node", "core", core}, setting{"node", "edge", edge})

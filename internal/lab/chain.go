@@ -16,10 +16,12 @@ const (
 // ChainOptions are all optional.
 type ChainOptions struct {
 	// Probe makes the source and the end hosts: Sender is Source, and Receiver is End.
-	Probe   bool
-	Period  time.Duration // default 1 s
-	CoreMTU int           // default 1600
-	EdgeMTU int           // default 1500
+	Probe bool
+	// Aggregates lets aggregates cross the core links whole, as between virtual machines.
+	Aggregates bool
+	Period     time.Duration // default 1 s
+	CoreMTU    int           // default 1600
+	EdgeMTU    int           // default 1500
 }
 
 // Chain is the lab that the package's comment draws. Source, Transit and End
@@ -39,8 +41,8 @@ func NewChain(t T, o ChainOptions) *Chain {
 	l := New(t)
 	l.Period = cmp.Or(o.Period, l.Period)
 	c := &Chain{Lab: l}
-	first := LinkOptions{NameA: "wan", NameB: "west", MTU: cmp.Or(o.CoreMTU, 1600), Wire: true, Prefix: "2001:db8:a::/64"}
-	second := LinkOptions{NameA: "east", NameB: "wan", MTU: first.MTU, Wire: true, Prefix: "2001:db8:b::/64"}
+	first := LinkOptions{NameA: "wan", NameB: "west", MTU: cmp.Or(o.CoreMTU, 1600), Wire: true, Aggregates: o.Aggregates, Prefix: "2001:db8:a::/64"}
+	second := LinkOptions{NameA: "east", NameB: "wan", MTU: first.MTU, Wire: true, Aggregates: o.Aggregates, Prefix: "2001:db8:b::/64"}
 	if o.Probe {
 		c.Source, c.Transit, c.End = l.Probe("source"), l.Router("transit"), l.Probe("end")
 		c.Sender, c.Receiver = c.Source, c.End

@@ -4,6 +4,7 @@ import (
 	"net"
 	"net/netip"
 
+	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
@@ -170,4 +171,27 @@ func (i *Iface) packetSocket() int {
 
 func ipNet(p netip.Prefix) *net.IPNet {
 	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
+}
+
+// SetFeatures turns offloads on or off, by their names in `ethtool -k`.
+func (i *Iface) SetFeatures(on bool, names ...string) {
+	i.Node.t.Helper()
+	features := map[string]bool{}
+	for _, name := range names {
+		features[name] = on
+	}
+	i.Node.Do(func() error {
+		tool, err := ethtool.NewEthtool()
+		if err != nil {
+			return err
+		}
+		defer tool.Close()
+		return tool.Change(i.Name, features)
+	})
+}
+
+// CutAggregates makes the kernel cut aggregates into segments before the interface sends them.
+func (i *Iface) CutAggregates() {
+	i.Node.t.Helper()
+	i.SetFeatures(false, "tx-tcp6-segmentation", "tx-udp-segmentation")
 }

@@ -20,6 +20,8 @@ type Lab struct {
 	Dir string
 	// Period is the agents' default node.period: 1 s unless it is changed.
 	Period time.Duration
+	// Offload is the agents' default datapath.offload: $ALTMARK_OFFLOAD unless it is changed.
+	Offload string
 	// Binary is the altmark to run. When empty, it is that of [Binary].
 	Binary string
 	// Slack is the shortest pause of the machine that can spoil a period. It is a
@@ -43,7 +45,7 @@ func New(t T) *Lab {
 	// The path is short, since a Unix socket's has to fit in 108 bytes.
 	dir, err := os.MkdirTemp("", "altmark-lab-")
 	check(t, err, "make the lab's directory")
-	l := &Lab{Dir: dir, Period: time.Second, t: t}
+	l := &Lab{Dir: dir, Period: time.Second, Offload: os.Getenv("ALTMARK_OFFLOAD"), t: t}
 	t.Cleanup(func() { os.RemoveAll(dir) })
 	l.watchMachine()
 	return l

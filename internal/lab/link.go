@@ -20,8 +20,9 @@ type LinkOptions struct {
 	MTU          int // default 1500
 	// Prefix is a /64, in which A is ::1 and B is ::2. By default each link has a new one.
 	Prefix string
-	// Wire puts a namespace in the link, for [Link.Drop] and [Link.Delay].
-	Wire bool
+	// Wire puts a namespace in the link, for [Link.Drop] and [Link.Delay]. Its ends cut
+	// aggregates into segments, as network cards do, unless Aggregates is set.
+	Wire, Aggregates bool
 }
 
 // Link joins two nodes. It has a direction, from A to B, for what is done to its packets.
@@ -57,6 +58,10 @@ func (l *Lab) Link(a, b *Node, o LinkOptions) *Link {
 		wire := l.newSwitch(a.Name+"-"+b.Name, false)
 		k.A, k.In = l.plug(a, nameA, wire, o.MTU)
 		k.B, k.Out = l.plug(b, nameB, wire, o.MTU)
+		if !o.Aggregates {
+			k.A.CutAggregates()
+			k.B.CutAggregates()
+		}
 	} else {
 		k.A, k.B = l.veth(a, nameA, b, nameB, o.MTU)
 	}

@@ -58,7 +58,8 @@ func buildSuites(ctx context.Context, repo, work string, suites []suite, pattern
 	if _, err := output(ctx, "go", "build", "-o", altmark, filepath.Join(repo, "cmd", "altmark")); err != nil {
 		return "", err
 	}
-	script := "export ALTMARK_VM=1 CI=true HOME=/tmp PATH=/usr/sbin:/usr/bin:/sbin:/bin ALTMARK_BIN=" + quote(altmark) + "\n"
+	script := "export ALTMARK_VM=1 CI=true HOME=/tmp PATH=/usr/sbin:/usr/bin:/sbin:/bin ALTMARK_BIN=" + quote(altmark) +
+		" ALTMARK_OFFLOAD=" + quote(os.Getenv("ALTMARK_OFFLOAD")) + "\n"
 	for i, s := range suites {
 		binary := filepath.Join(work, fmt.Sprint(i, ".test"))
 		if _, err := output(ctx, "go", "test", "-c", "-vet=off", "-o", binary, s.ImportPath); err != nil {

@@ -32,6 +32,7 @@ type tally struct {
 	seen            span
 	sumHi, sumLo    uint64 // of the times, in 128 bits
 	samples         []int64
+	lastDelay       int64 // the time of the last D packet
 	order           record.Order
 	longest         int32 // packet
 	longestPayload  int32 // upper layer, of those whose headers are all in the file
@@ -39,15 +40,18 @@ type tally struct {
 	sequenced       bool
 }
 
-func (t *tally) add(p *packet) {
+func (t *tally) add(p *packet, length time.Duration) {
 	t.packets++
 	t.octets += uint64(p.Len)
 	t.seen.extend(p.time)
 	var carry uint64
 	t.sumLo, carry = bits.Add64(t.sumLo, uint64(p.time), 0)
 	t.sumHi += carry
-	if p.mark.D && len(t.samples) <= record.MaxSamples {
-		t.samples = append(t.samples, p.time)
+	if p.mark.D {
+		if len(t.samples) <= record.MaxSamples && time.Duration(p.time-t.lastDelay).Abs() >= record.BurstGap(length) {
+			t.samples = append(t.samples, p.time)
+		}
+		t.lastDelay = p.time
 	}
 	t.longest = max(t.longest, int32(p.Len))
 	if p.HasPorts {
@@ -141,7 +145,7 @@ func (ts *tallies) add(file uint8, p *packet) error {
 		i, list = len(list), append(list, tally{file: file, tap: p.tap})
 		ts.slots[s][f.Key] = list
 	}
-	list[i].add(p)
+	list[i].add(p, length)
 	if p.mark.Ext&option.ExtSequence != 0 {
 		list[i].sequenced = true
 		seen.sequence(p.tap).Add(p.mark.Sequence, s.period, &list[i].order)

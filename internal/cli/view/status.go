@@ -2,6 +2,7 @@ package view
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -17,6 +18,7 @@ func (s *Screen) Status(st health.Status, now time.Time) {
 	s.Table("", [][]Cell{
 		{{"Node", heading}, text("%d, up %s, with %s", st.Node, age(now, st.StartedNs), Count(st.Flows, "flow"))},
 		{{"Datapath", heading}, datapath(st)},
+		{{"Offload", heading}, offload(st.Offload)},
 		{{"Clock", heading}, clock(st.Clock)},
 	})
 
@@ -40,6 +42,17 @@ func (s *Screen) Status(st health.Status, now time.Time) {
 	}
 	s.section("llr", rows)
 	s.section("lr", counterRows(st.Counters))
+
+	rows = [][]Cell{headings("KEPT IN THE LOOP", "ROLE", "BECAUSE")}
+	for _, f := range st.Offload.InLoop {
+		rows = append(rows, []Cell{{Text: f.Flow}, {Text: f.Role}, {f.Why, Faint}})
+	}
+	s.section("", rows)
+	rows = [][]Cell{headings("LIMITS OF OFFLOAD")}
+	for _, limit := range st.Offload.Limits {
+		rows = append(rows, []Cell{{limit, Doubt}})
+	}
+	s.section("", rows)
 
 	rows = [][]Cell{headings("LEFT UNMARKED", "PACKETS", "")}
 	for _, r := range st.Unmarked {
@@ -82,6 +95,16 @@ func datapath(st health.Status) Cell {
 	return Cell{Text: strings.Join(words, ", ")}
 }
 
+func offload(o health.Offload) Cell {
+	switch {
+	case o.Limit == 0:
+		return Cell{Text: "off"}
+	case o.Refused > 0:
+		return Cell{fmt.Sprintf("%s, %d of %d connections; no room for those of %s", o.Setting, o.Connections, o.Limit, Count(int(o.Refused), "packet")), Doubt}
+	}
+	return text("%s, %d of %d connections", o.Setting, o.Connections, o.Limit)
+}
+
 func clock(c health.Clock) Cell {
 	cell := Cell{"not synchronised", Bad}
 	if c.Synchronised {
@@ -105,7 +128,8 @@ func counterRows(c health.Counters) [][]Cell {
 		meaning string
 	}{
 		{"steered", c.Steered, "", "reached the packet loop"},
-		{"unmatched", c.Unmatched, Faint, "reached it, matched no flow, and went on untouched"},
+		{"offloaded", c.Offloaded, "", "took the kernel's path instead"},
+		{"unmatched", c.Unmatched, Faint, "matched no flow, and went on untouched"},
 		{"marked", c.Marked, "", "as source"},
 		{"transit", c.Transit, "", "counted on their way through"},
 		{"ended", c.Ended, "", "counted, and unmarked"},
@@ -135,6 +159,7 @@ var reasons = map[string]string{
 	"already-marked": "another source marked them",
 	"no-route":       "tunnel_to is not routed by a core interface",
 	"learn-limit":    "learn_limit is reached",
+	"state":          "the trip to the loop would strip them of kernel state, and the kernel could not mark them",
 	"stalled":        "the loop had stopped, and was bypassed",
 	"overload":       "the loop was behind; add queues",
 }

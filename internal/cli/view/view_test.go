@@ -64,6 +64,7 @@ func TestStatus(t *testing.T) {
 	expect(t, `
 Node      1, up 1m30s, with 1 flow
 Datapath  direct, 2 queues, zero-copy, bypasses netfilter and qdiscs
+Offload   auto, 2 of 262144 connections
 Clock     chrony, synchronised, within 250µs (stratum 2\x1b[2J)
 
 INTERFACE  SIDE   MTU  STATE
@@ -72,10 +73,14 @@ lan        edge     -  it does not exist
 
 COUNTER    PACKETS
 steered       1003  reached the packet loop
+offloaded       70  took the kernel's path instead
 marked        1000  as source
 transit          0  counted on their way through
 ended            0  counted, and unmarked
 own drops        7  lost by the agent itself
+
+KEPT IN THE LOOP  ROLE    BECAUSE
+voice             source  it has sequence numbers
 
 LEFT UNMARKED  PACKETS
 mtu                  3  no room for the option; raise the core MTU
@@ -87,7 +92,8 @@ udp://[::1]:4739    40        2  connection refused
 			Node: 1, StartedNs: 10e9, Mode: "direct", ZeroCopy: true, Jumbo: true, Queues: 2, Flows: 1,
 			Clock:      health.Clock{Source: "chrony", Synchronised: true, ErrorBoundNs: new(int64(250e3)), Detail: "stratum 2\x1b[2J"},
 			Interfaces: []health.Interface{{Name: "wan", Core: true, Attached: true, MTU: 1500}, {Name: "lan", Problem: "it does not exist"}},
-			Counters:   health.Counters{Steered: 1003, Marked: 1000, OwnDrops: 7},
+			Counters:   health.Counters{Steered: 1003, Offloaded: 70, Marked: 1000, OwnDrops: 7},
+			Offload:    health.Offload{Setting: "auto", Connections: 2, Limit: 262144, InLoop: []health.KeptFlow{{Flow: "voice", Role: "source", Why: "it has sequence numbers"}}},
 			Unmarked:   []health.Reason{{Reason: "ah"}, {Reason: "mtu", Packets: 3}},
 			Outputs:    []health.Output{{Name: "udp://[::1]:4739", Sent: 40, Dropped: 2, Problem: "connection refused"}},
 		}, time.Unix(100, 0))

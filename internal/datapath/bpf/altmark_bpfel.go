@@ -13,6 +13,11 @@ import (
 	"github.com/cilium/ebpf"
 )
 
+type altmarkBucket struct {
+	_    structs.HostLayout
+	Ways [4]altmarkHanded
+}
+
 type altmarkCell struct {
 	_       structs.HostLayout
 	Period  uint32
@@ -52,12 +57,30 @@ type altmarkConnection struct {
 	_            [2]byte
 }
 
+type altmarkDeparted struct {
+	_      structs.HostLayout
+	Claims [4096]uint32
+}
+
 type altmarkDetail uint32
 
 const (
 	altmarkDetailDETAIL_SHIFT altmarkDetail = 40
 	altmarkDetailDETAIL_MASK  altmarkDetail = 16777215
 	altmarkDetailEXIT_ENDED   altmarkDetail = 1
+	altmarkDetailEXIT_UNKNOWN altmarkDetail = 2
+)
+
+type altmarkDueRow struct {
+	_   structs.HostLayout
+	Due [1024]uint32
+}
+
+type altmarkDueTable uint32
+
+const (
+	altmarkDueTableDUE_SHIFT altmarkDueTable = 16
+	altmarkDueTableDUE_ROW   altmarkDueTable = 1024
 )
 
 type altmarkEndpoints struct {
@@ -98,15 +121,18 @@ const (
 	altmarkFlagFLAG_DIRECT  altmarkFlag = 16
 	altmarkFlagFLAG_PASSING altmarkFlag = 32
 	altmarkFlagFLAG_CHECK   altmarkFlag = 64
+	altmarkFlagFLAG_NEW     altmarkFlag = 128
 )
 
 type altmarkFlow struct {
-	_         structs.HostLayout
-	Cells     [4]altmarkCell
-	Sender    [16]uint8
-	OnwardTo  uint32
-	Multicast uint16
-	AlsoEnds  uint16
+	_          structs.HostLayout
+	Cells      [4]altmarkCell
+	LastDelay  [2]uint64
+	NextSample uint64
+	Sender     [16]uint8
+	OnwardTo   uint32
+	Multicast  uint16
+	AlsoEnds   uint16
 }
 
 type altmarkFlowKey struct {
@@ -117,6 +143,23 @@ type altmarkFlowKey struct {
 	Role     uint16
 }
 
+type altmarkHanded struct {
+	_          structs.HostLayout
+	Key        uint64
+	Flow       uint32
+	Generation uint16
+	Idle       uint8
+	Asked      uint8
+}
+
+type altmarkHandedTable uint32
+
+const (
+	altmarkHandedTableWAYS          altmarkHandedTable = 4
+	altmarkHandedTableMARKING_SHIFT altmarkHandedTable = 20
+	altmarkHandedTableASK_AGAIN     altmarkHandedTable = 33
+)
+
 type altmarkKind uint32
 
 const (
@@ -124,6 +167,19 @@ const (
 	altmarkKindKIND_END    altmarkKind = 2
 	altmarkKindKIND_STRIP  altmarkKind = 3
 	altmarkKindKIND_ERROR  altmarkKind = 4
+	altmarkKindKIND_COPY   altmarkKind = 5
+)
+
+type altmarkLane struct {
+	_        structs.HostLayout
+	Claim    uint32
+	Refusals uint32
+}
+
+type altmarkLaneTable uint32
+
+const (
+	altmarkLaneTableLANES altmarkLaneTable = 4096
 )
 
 type altmarkLinkFlag uint32
@@ -158,6 +214,27 @@ type altmarkLocalRoute struct {
 	}
 }
 
+type altmarkMarking struct {
+	_       structs.HostLayout
+	Carrier struct {
+		_      structs.HostLayout
+		Outer  altmarkEndpoints
+		Header [4]uint32
+		Size   uint8
+		Proto  uint8
+		Wraps  uint8
+		_      [1]byte
+	}
+	_        [4]byte
+	Guard    uint64
+	PeriodMs uint32
+	Origin   uint32
+	Mtu      uint32
+	Ifindex  uint32
+	Exit     uint32
+	Samples  uint32
+}
+
 type altmarkMeta struct {
 	_          structs.HostLayout
 	Time       uint64
@@ -169,15 +246,30 @@ type altmarkMeta struct {
 	NextHeader uint8
 	Queue      uint8
 	Stamp      uint8
-	Unused     uint8
+	Segments   uint8
 	Mark       uint32
 	Priority   uint32
+	Connection uint64
 }
+
+type altmarkOffload uint32
+
+const (
+	altmarkOffloadOFFLOAD_NEVER  altmarkOffload = 0
+	altmarkOffloadOFFLOAD_AUTO   altmarkOffload = 1
+	altmarkOffloadOFFLOAD_ALWAYS altmarkOffload = 2
+)
 
 type altmarkOnward struct {
 	_           structs.HostLayout
 	Destination uint64
 	Until       uint64
+}
+
+type altmarkOwner struct {
+	_      structs.HostLayout
+	Tag    uint32
+	Second uint32
 }
 
 type altmarkPort struct {
@@ -187,11 +279,13 @@ type altmarkPort struct {
 	Mac     [6]uint8
 	Core    uint8
 	Virtual uint8
+	Sends   uint32
 }
 
 type altmarkRole uint32
 
 const (
+	altmarkRoleROLE_SOURCE         altmarkRole = 1
 	altmarkRoleROLE_TRANSIT        altmarkRole = 2
 	altmarkRoleROLE_END            altmarkRole = 3
 	altmarkRoleROLE_TRANSIT_EGRESS altmarkRole = 4
@@ -199,6 +293,62 @@ const (
 	altmarkRoleROLE_STRAYED        altmarkRole = 6
 	altmarkRoleROLE_REASSEMBLED    altmarkRole = 7
 )
+
+type altmarkRouted struct {
+	_      structs.HostLayout
+	Packet struct {
+		_  structs.HostLayout
+		Ip struct {
+			_          structs.HostLayout
+			Flow       uint32
+			PayloadLen uint16
+			Next       uint8
+			HopLimit   uint8
+			Src        [16]uint8
+			Dst        [16]uint8
+		}
+		Fields struct {
+			_     structs.HostLayout
+			Addr  [4]uint64
+			Value [4]uint16
+		}
+		Mark struct {
+			_        structs.HostLayout
+			Flow     uint64
+			Id       uint32
+			Colour   uint8
+			Delay    uint8
+			Period   uint8
+			Extended uint8
+			TwoWay   uint8
+			_        [7]byte
+		}
+		Ports    uint32
+		UpperLen uint32
+		Check    uint16
+		Marked   uint8
+		Alone    uint8
+		_        [4]byte
+	}
+	Link struct {
+		_         structs.HostLayout
+		To        [6]uint8
+		From      [6]uint8
+		Ethertype uint16
+	}
+	_    [2]byte
+	Turn struct {
+		_          structs.HostLayout
+		Connection uint64
+		Hosts      uint64
+		Queue      uint16
+		Socket     uint16
+		Forced     uint32
+	}
+	Now     uint64
+	Ifindex uint32
+	IsNew   uint32
+}
 
 type altmarkRule struct {
 	_    structs.HostLayout
@@ -224,44 +374,57 @@ type altmarkSender struct {
 type altmarkShared struct {
 	_       structs.HostLayout
 	Sockets [256]struct {
-		_       structs.HostLayout
-		Lease   uint64
-		Credit  uint32
-		Ifindex uint32
-		Pad0    [48]uint8
-		Claimed uint32
-		Arrived uint32
-		Newest  uint32
-		Pad1    [52]uint8
-		Stamps  [64]uint64
+		_        structs.HostLayout
+		Lease    uint64
+		Credit   uint32
+		Ifindex  uint32
+		Pad0     [48]uint8
+		Claimed  uint32
+		Arrived  uint32
+		Newest   uint32
+		Pad1     [52]uint8
+		Stamps   [64]uint64
+		Returned uint32
+		Pad2     [60]uint8
 	}
-	Base          int64
-	ReadDelay     uint64
-	PeriodMs      uint32
-	Queues        uint32
-	MaxLen        uint32
-	PipeRoom      uint32
-	MonitorType   uint32
-	Invert        uint32
-	DropForeign   uint32
-	HasExpected   uint32
-	HasOrdered    uint32
-	MaxGrowth     uint32
-	Entries       uint32
-	Seen          [5]uint32
-	RuleCount     uint32
-	CoreCount     uint32
-	EdgeCount     uint32
-	CountEgress   uint32
-	MarksToCore   uint32
-	MarksToEdge   uint32
-	Generation    uint32
-	TightMtu      uint32
-	ShortcutLen   uint32
-	HasOtherExits uint32
-	DoubtUntil    uint64
-	LearningUntil uint64
-	Links         [2048]struct {
+	Base           int64
+	ReadDelay      uint64
+	PeriodMs       uint32
+	Queues         uint32
+	MaxLen         uint32
+	PipeRoom       uint32
+	MonitorType    uint32
+	Invert         uint32
+	DropForeign    uint32
+	HasExpected    uint32
+	HasOrdered     uint32
+	MaxGrowth      uint32
+	Entries        uint32
+	Seen           [5]uint32
+	RuleCount      uint32
+	Offload        uint32
+	OffloadRoom    uint32
+	FlowGeneration uint32
+	RestGeneration uint32
+	BucketMask     uint32
+	NoDecap        uint32
+	_              [4]byte
+	ClockError     uint64
+	FragmentsUntil uint64
+	HashKeys       [10]uint32
+	CoreCount      uint32
+	EdgeCount      uint32
+	CountEgress    uint32
+	MarksToCore    uint32
+	MarksToEdge    uint32
+	Generation     uint32
+	TightMtu       uint32
+	ShortcutLen    uint32
+	HasOtherExits  uint32
+	_              [4]byte
+	DoubtUntil     uint64
+	LearningUntil  uint64
+	Links          [2048]struct {
 		_       structs.HostLayout
 		Ifindex uint32
 		Flags   uint32
@@ -273,20 +436,45 @@ type altmarkShared struct {
 		Lo   [4]uint16
 		Hi   [4]uint16
 	}
+	PathMtus    [4096]uint64
 	ExemptPorts [8192]uint8
 }
 
-type altmarkSocket struct {
+type altmarkSighting struct {
 	_       structs.HostLayout
-	Lease   uint64
-	Credit  uint32
+	Time    uint64
+	Way     altmarkEndpoints
+	Id      uint32
 	Ifindex uint32
-	Pad0    [48]uint8
-	Claimed uint32
-	Arrived uint32
-	Newest  uint32
-	Pad1    [52]uint8
-	Stamps  [64]uint64
+	Mark    uint32
+	Opens   uint8
+	Asks    uint8
+	_       [2]byte
+}
+
+type altmarkSkbLayout struct {
+	_          structs.HostLayout
+	Head       uint32
+	End        uint32
+	Extensions uint32
+	GsoType    uint32
+	SpareIn    uint32
+	SpareOut   uint32
+}
+
+type altmarkSocket struct {
+	_        structs.HostLayout
+	Lease    uint64
+	Credit   uint32
+	Ifindex  uint32
+	Pad0     [48]uint8
+	Claimed  uint32
+	Arrived  uint32
+	Newest   uint32
+	Pad1     [52]uint8
+	Stamps   [64]uint64
+	Returned uint32
+	Pad2     [60]uint8
 }
 
 type altmarkStat uint32
@@ -299,31 +487,43 @@ const (
 	altmarkStatSTAT_ALREADY_MARKED altmarkStat = 4
 	altmarkStatSTAT_OVERLOAD       altmarkStat = 5
 	altmarkStatSTAT_STALLED        altmarkStat = 6
-	altmarkStatSTAT_TRANSIT        altmarkStat = 7
-	altmarkStatSTAT_ENDED          altmarkStat = 8
-	altmarkStatSTAT_LEFT_ON        altmarkStat = 9
-	altmarkStatSTAT_FOREIGN        altmarkStat = 10
-	altmarkStatSTAT_UNTRACKED      altmarkStat = 11
-	altmarkStatSTAT_DROPPED        altmarkStat = 12
-	altmarkStatSTAT_COUNT          altmarkStat = 13
+	altmarkStatSTAT_FRAGILE        altmarkStat = 7
+	altmarkStatSTAT_MARKED         altmarkStat = 8
+	altmarkStatSTAT_UNMATCHED      altmarkStat = 9
+	altmarkStatSTAT_TRANSIT        altmarkStat = 10
+	altmarkStatSTAT_ENDED          altmarkStat = 11
+	altmarkStatSTAT_LEFT_ON        altmarkStat = 12
+	altmarkStatSTAT_FOREIGN        altmarkStat = 13
+	altmarkStatSTAT_UNTRACKED      altmarkStat = 14
+	altmarkStatSTAT_DROPPED        altmarkStat = 15
+	altmarkStatSTAT_COUNT          altmarkStat = 16
 )
 
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	altmarkMapBuckets       = "buckets"
 	altmarkMapClaims        = "claims"
 	altmarkMapConnections   = "connections"
+	altmarkMapDepartures    = "departures"
+	altmarkMapDues          = "dues"
 	altmarkMapEvents        = "events"
 	altmarkMapExpected      = "expected"
 	altmarkMapFlows         = "flows"
 	altmarkMapFragments     = "fragments"
+	altmarkMapInHand        = "in_hand"
 	altmarkMapKernelTunnels = "kernel_tunnels"
+	altmarkMapLanes         = "lanes"
 	altmarkMapLocals        = "locals"
+	altmarkMapMarkings      = "markings"
+	altmarkMapNextWaits     = "next_waits"
 	altmarkMapOnwards       = "onwards"
+	altmarkMapOwners        = "owners"
 	altmarkMapPorts         = "ports"
 	altmarkMapSamples       = "samples"
 	altmarkMapSenders       = "senders"
+	altmarkMapSightings     = "sightings"
 	altmarkMapStats         = "stats"
 	altmarkMapXsks          = "xsks"
 	altmarkProgBareEgress   = "bare_egress"
@@ -339,6 +539,7 @@ const (
 	altmarkProgIdle         = "idle"
 	altmarkProgOtherEgress  = "other_egress"
 	altmarkVarShared        = "shared"
+	altmarkVarSkbLayout     = "skb_layout"
 )
 
 // loadAltmark returns the embedded CollectionSpec for altmark.
@@ -401,18 +602,27 @@ type altmarkProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type altmarkMapSpecs struct {
+	Buckets       *ebpf.MapSpec `ebpf:"buckets"`
 	Claims        *ebpf.MapSpec `ebpf:"claims"`
 	Connections   *ebpf.MapSpec `ebpf:"connections"`
+	Departures    *ebpf.MapSpec `ebpf:"departures"`
+	Dues          *ebpf.MapSpec `ebpf:"dues"`
 	Events        *ebpf.MapSpec `ebpf:"events"`
 	Expected      *ebpf.MapSpec `ebpf:"expected"`
 	Flows         *ebpf.MapSpec `ebpf:"flows"`
 	Fragments     *ebpf.MapSpec `ebpf:"fragments"`
+	InHand        *ebpf.MapSpec `ebpf:"in_hand"`
 	KernelTunnels *ebpf.MapSpec `ebpf:"kernel_tunnels"`
+	Lanes         *ebpf.MapSpec `ebpf:"lanes"`
 	Locals        *ebpf.MapSpec `ebpf:"locals"`
+	Markings      *ebpf.MapSpec `ebpf:"markings"`
+	NextWaits     *ebpf.MapSpec `ebpf:"next_waits"`
 	Onwards       *ebpf.MapSpec `ebpf:"onwards"`
+	Owners        *ebpf.MapSpec `ebpf:"owners"`
 	Ports         *ebpf.MapSpec `ebpf:"ports"`
 	Samples       *ebpf.MapSpec `ebpf:"samples"`
 	Senders       *ebpf.MapSpec `ebpf:"senders"`
+	Sightings     *ebpf.MapSpec `ebpf:"sightings"`
 	Stats         *ebpf.MapSpec `ebpf:"stats"`
 	Xsks          *ebpf.MapSpec `ebpf:"xsks"`
 }
@@ -421,7 +631,8 @@ type altmarkMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type altmarkVariableSpecs struct {
-	Shared *ebpf.VariableSpec `ebpf:"shared"`
+	Shared    *ebpf.VariableSpec `ebpf:"shared"`
+	SkbLayout *ebpf.VariableSpec `ebpf:"skb_layout"`
 }
 
 // altmarkObjects contains all objects after they have been loaded into the kernel.
@@ -444,36 +655,54 @@ func (o *altmarkObjects) Close() error {
 //
 // It can be passed to loadAltmarkObjects or ebpf.CollectionSpec.LoadAndAssign.
 type altmarkMaps struct {
+	Buckets       *ebpf.Map `ebpf:"buckets"`
 	Claims        *ebpf.Map `ebpf:"claims"`
 	Connections   *ebpf.Map `ebpf:"connections"`
+	Departures    *ebpf.Map `ebpf:"departures"`
+	Dues          *ebpf.Map `ebpf:"dues"`
 	Events        *ebpf.Map `ebpf:"events"`
 	Expected      *ebpf.Map `ebpf:"expected"`
 	Flows         *ebpf.Map `ebpf:"flows"`
 	Fragments     *ebpf.Map `ebpf:"fragments"`
+	InHand        *ebpf.Map `ebpf:"in_hand"`
 	KernelTunnels *ebpf.Map `ebpf:"kernel_tunnels"`
+	Lanes         *ebpf.Map `ebpf:"lanes"`
 	Locals        *ebpf.Map `ebpf:"locals"`
+	Markings      *ebpf.Map `ebpf:"markings"`
+	NextWaits     *ebpf.Map `ebpf:"next_waits"`
 	Onwards       *ebpf.Map `ebpf:"onwards"`
+	Owners        *ebpf.Map `ebpf:"owners"`
 	Ports         *ebpf.Map `ebpf:"ports"`
 	Samples       *ebpf.Map `ebpf:"samples"`
 	Senders       *ebpf.Map `ebpf:"senders"`
+	Sightings     *ebpf.Map `ebpf:"sightings"`
 	Stats         *ebpf.Map `ebpf:"stats"`
 	Xsks          *ebpf.Map `ebpf:"xsks"`
 }
 
 func (m *altmarkMaps) Close() error {
 	return _AltmarkClose(
+		m.Buckets,
 		m.Claims,
 		m.Connections,
+		m.Departures,
+		m.Dues,
 		m.Events,
 		m.Expected,
 		m.Flows,
 		m.Fragments,
+		m.InHand,
 		m.KernelTunnels,
+		m.Lanes,
 		m.Locals,
+		m.Markings,
+		m.NextWaits,
 		m.Onwards,
+		m.Owners,
 		m.Ports,
 		m.Samples,
 		m.Senders,
+		m.Sightings,
 		m.Stats,
 		m.Xsks,
 	)
@@ -483,7 +712,8 @@ func (m *altmarkMaps) Close() error {
 //
 // It can be passed to loadAltmarkObjects or ebpf.CollectionSpec.LoadAndAssign.
 type altmarkVariables struct {
-	Shared *ebpf.Variable `ebpf:"shared"`
+	Shared    *ebpf.Variable `ebpf:"shared"`
+	SkbLayout *ebpf.Variable `ebpf:"skb_layout"`
 }
 
 // altmarkPrograms contains all programs after they have been loaded into the kernel.

@@ -20,9 +20,9 @@ const readBatch = 1024
 // Stats count packets since the programs were loaded.
 type Stats struct {
 	// Why packets that nftables steered went back unmarked.
-	Jumbo, Jumbogram, Malformed, LongChain, AlreadyMarked, Overload, Stalled uint64
+	Jumbo, Jumbogram, Malformed, LongChain, AlreadyMarked, Overload, Stalled, Fragile uint64
 
-	Transit, Ended, LeftOn, Foreign, Untracked, Dropped uint64
+	Marked, Unmatched, Transit, Ended, LeftOn, Foreign, Untracked, Dropped uint64
 }
 
 // Stats sums the programs' counters over the CPUs.
@@ -33,6 +33,7 @@ func (p *Programs) Stats() (Stats, error) {
 		altmarkStatSTAT_LONG_CHAIN: &s.LongChain, altmarkStatSTAT_ALREADY_MARKED: &s.AlreadyMarked,
 		altmarkStatSTAT_OVERLOAD: &s.Overload, altmarkStatSTAT_STALLED: &s.Stalled, altmarkStatSTAT_TRANSIT: &s.Transit,
 		altmarkStatSTAT_ENDED: &s.Ended, altmarkStatSTAT_LEFT_ON: &s.LeftOn, altmarkStatSTAT_FOREIGN: &s.Foreign,
+		altmarkStatSTAT_FRAGILE: &s.Fragile, altmarkStatSTAT_MARKED: &s.Marked, altmarkStatSTAT_UNMATCHED: &s.Unmatched,
 		altmarkStatSTAT_UNTRACKED: &s.Untracked, altmarkStatSTAT_DROPPED: &s.Dropped,
 	} {
 		var values []uint64
@@ -67,7 +68,8 @@ type periodKey struct{ ms, period uint32 }
 // Read returns the cells of period n, and deletes the flows of that length whose
 // newest period is before keepFrom. whole is false if some of the period's
 // packets may be missing: they have been overwritten, or came as their flow was deleted.
-func (p *Programs) Read(length time.Duration, n, keepFrom int64) (cells meter.Cells, whole bool, err error) {
+// It adds to pending the AltMark flows that have begun to end here in periods of another length.
+func (p *Programs) Read(length time.Duration, n, keepFrom int64, pending *meter.Pending) (cells meter.Cells, whole bool, err error) {
 	ms := uint32(length.Milliseconds())
 	c := &p.counts
 	c.spoilt = slices.DeleteFunc(c.spoilt, func(k periodKey) bool { return k.ms == ms && int32(k.period-uint32(n)) < 0 })
@@ -89,7 +91,8 @@ func (p *Programs) Read(length time.Duration, n, keepFrom int64) (cells meter.Ce
 
 	// The reading may be late, and take long. Periods yet further on are from before a step of the clock.
 	const ahead = 1024
-	keep := span{uint32(keepFrom), uint32(max(n, timesync.Period(timesync.Monotonic()+p.Base(), length)) + ahead)}
+	now := timesync.Monotonic() + p.Base()
+	keep := span{uint32(keepFrom), uint32(max(n, timesync.Period(now, length)) + ahead)}
 	whole, c.exits = true, c.exits[:0]
 	flows := p.collection.Maps[altmarkMapFlows]
 	var idle []altmarkFlowKey
@@ -101,6 +104,9 @@ func (p *Programs) Read(length time.Duration, n, keepFrom int64) (cells meter.Ce
 		for i, key := range c.keys[:got] {
 			f := &c.values[i]
 			if key.PeriodMs != ms {
+				if hasBegun(&key, f, now) {
+					pending.Add(record.KeyOf(key.Flow).ID)
+				}
 				continue
 			}
 			if cell := &f.Cells[n&3]; cell.Period == uint32(n) {
@@ -171,14 +177,17 @@ func (p *Programs) convert(cells *meter.Cells, key altmarkFlowKey, f *altmarkFlo
 	case altmarkRoleROLE_REASSEMBLED:
 		misrouted("netfilter joined fragments before they were seen to end")
 	default:
+		if from.Packets == 0 && from.Late == 0 {
+			return // the packet that opened the cell went to a loop after all
+		}
 		to := cells.Append()
 		*to = meter.Cell{
 			Key: flow, Role: record.Role(key.Role), Sender: f.Sender, Multicast: f.Multicast != 0, Exit: exitOf(from.Exit), Left: uint64(from.Left),
 			Packets: from.Packets, Octets: from.Octets, Late: uint64(from.Late), HopMin: from.HopMin, HopMax: from.HopMax,
 			First: from.First, Last: from.Last, SumLo: from.SumLo, SumHi: from.SumHi, Sample: meter.Sample{At: from.Sample},
 		}
-		if to.Role == record.TransitEgress {
-			to.Exit, to.Left = detail, from.Packets
+		if to.Role == record.TransitEgress || to.Role == record.Source {
+			to.Exit, to.Left = exitOf(detail), from.Packets
 		}
 		if from.Samples > 1 {
 			rest := c.samples[sampleKey{key, n}]
@@ -188,10 +197,36 @@ func (p *Programs) convert(cells *meter.Cells, key altmarkFlowKey, f *altmarkFlo
 }
 
 func exitOf(kernel uint32) uint32 {
-	if kernel == uint32(altmarkDetailEXIT_ENDED) {
+	switch altmarkDetail(kernel) {
+	case altmarkDetailEXIT_ENDED:
 		return meter.EndedExit
+	case altmarkDetailEXIT_UNKNOWN:
+		return meter.UnknownExit
+	default:
+		return kernel
 	}
-	return kernel
+}
+
+func kernelExit(exit uint32) uint32 {
+	if exit == meter.UnknownExit {
+		return uint32(altmarkDetailEXIT_UNKNOWN)
+	}
+	return exit
+}
+
+// hasBegun reports whether an AltMark flow has begun to end here, in a period that is still open at the instant.
+func hasBegun(key *altmarkFlowKey, f *altmarkFlow, now int64) bool {
+	if altmarkRole(key.Role) != altmarkRoleROLE_END || record.KeyOf(key.Flow).Origin != 0 {
+		return false
+	}
+	length := time.Duration(key.PeriodMs) * time.Millisecond
+	oldest := timesync.Period(now-int64(length/2), length)
+	for n := oldest; n <= oldest+2; n++ {
+		if f.Cells[n&3].Period == uint32(n) {
+			return f.Cells[(n-1)&3].Period != uint32(n-1)
+		}
+	}
+	return false
 }
 
 // addExits adds the further exits of the flows that have a transit count. A

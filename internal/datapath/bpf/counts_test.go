@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/altmark/altmark/internal/datapath/meter"
 	"github.com/altmark/altmark/internal/wire/option"
 	"github.com/altmark/altmark/internal/wire/option/packets"
 )
@@ -26,7 +27,7 @@ func TestFlowThatReturnsAsItIsDeletedIsCountedOrFlagged(t *testing.T) {
 		go func() {
 			var err error
 			for first := true; err == nil && (first || !sent.Load()); first = false {
-				_, _, err = b.Read(length, n, n-10)
+				_, _, err = b.Read(length, n, n-10, new(meter.Pending))
 			}
 			read <- err
 		}()
@@ -40,7 +41,7 @@ func TestFlowThatReturnsAsItIsDeletedIsCountedOrFlagged(t *testing.T) {
 		if err := <-read; err != nil {
 			t.Fatal(err)
 		}
-		cells, whole, err := b.Read(length, n+1, n-9)
+		cells, whole, err := b.Read(length, n+1, n-9, new(meter.Pending))
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -66,7 +67,7 @@ func TestLateReadingKeepsFlowsOfLaterPeriods(t *testing.T) {
 	b := newBench(t, Settings{Period: length})
 	b.setTime(now*int64(length) + int64(time.Minute))
 	b.run(altmarkProgCoreIngress, marked(packets.Build(packets.Datagram(8)), option.HopByHop, option.Mark{FlowID: 1}))
-	if _, _, err := b.Read(length, n, n-10); err != nil {
+	if _, _, err := b.Read(length, n, n-10, new(meter.Pending)); err != nil {
 		t.Fatal(err)
 	}
 	if got := b.counts(length, now); len(got) != 1 || got[0].Packets != 1 {

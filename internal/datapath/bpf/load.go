@@ -3,9 +3,12 @@ package bpf
 import (
 	"errors"
 	"fmt"
+	"math/rand/v2"
+	"sync/atomic"
 	"time"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/btf"
 	"github.com/cilium/ebpf/rlimit"
 	"golang.org/x/sys/unix"
 
@@ -19,13 +22,19 @@ const maxExpected = 1 << 17
 type Options struct {
 	MaxFlows int
 	Direct   bool // load the program of direct mode too
+	Offload  Offload
 }
 
 // Programs are the loaded programs and their maps.
 type Programs struct {
 	collection *ebpf.Collection
-	mem        []byte
+	mapped     [][]byte
 	shared     *altmarkShared
+	handed     *Handed
+	lanes      []altmarkDeparted
+	// kernelTypes is nil without BTF, and blind says why the programs cannot read a packet's state.
+	kernelTypes *btf.Spec
+	blind       error
 
 	links    linkTable
 	locals   map[altmarkLocalRoute]uint8
@@ -45,26 +54,87 @@ func Load(o Options) (*Programs, error) {
 	}
 	spec.Maps[altmarkMapFlows].MaxEntries = uint32(o.MaxFlows)
 	spec.Maps[altmarkMapExpected].MaxEntries = maxExpected
+	if o.Offload != OffloadNever {
+		spec.Maps[altmarkMapBuckets].MaxEntries = uint32(MaxHanded / ways)
+		spec.Maps[altmarkMapMarkings].MaxEntries = MaxMarkings
+		spec.Maps[altmarkMapDues].MaxEntries = uint32(dueRows)
+	}
 	if !o.Direct {
 		delete(spec.Programs, altmarkProgDirect)
 	}
 	p := &Programs{}
-	if p.collection, err = ebpf.NewCollection(spec); err != nil {
-		return nil, fmt.Errorf("load the BPF programs (they need Linux 6.1, CONFIG_BPF_SYSCALL and CONFIG_XDP_SOCKETS): %w", err)
+	if p.blind = p.loadWithLayout(spec.Copy()); p.blind != nil {
+		if p.collection, err = ebpf.NewCollection(spec); err != nil {
+			return nil, fmt.Errorf("load the BPF programs (they need Linux 6.1, CONFIG_BPF_SYSCALL and CONFIG_XDP_SOCKETS): %w", err)
+		}
 	}
-	bss := p.collection.Maps[".bss"]
-	if p.mem, err = unix.Mmap(bss.FD(), 0, int(bss.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED); err != nil {
-		p.collection.Close()
-		return nil, fmt.Errorf("map the BPF programs' variables: %w", err)
+	if err := p.share(o, int(spec.Variables[altmarkVarShared].Offset)); err != nil {
+		return nil, errors.Join(fmt.Errorf("map the BPF programs' variables: %w", err), p.Close())
 	}
-	p.shared = view[altmarkShared](p.mem[spec.Variables[altmarkVarShared].Offset:])
 	return p, nil
 }
 
+// loadWithLayout fails without BTF, and where lockdown forbids reading the kernel's memory.
+func (p *Programs) loadWithLayout(spec *ebpf.CollectionSpec) (err error) {
+	if p.kernelTypes, err = btf.LoadKernelSpec(); err != nil {
+		return err
+	}
+	layout, err := findLayout(p.kernelTypes)
+	if err == nil {
+		err = spec.Variables[altmarkVarSkbLayout].Set(layout)
+	}
+	if err == nil {
+		p.collection, err = ebpf.NewCollection(spec)
+	}
+	return err
+}
+
+// Limits says, in sentences, what the kernel's path cannot take on this kernel.
+func (p *Programs) Limits() (limits []string) {
+	if p.blind != nil {
+		limits = append(limits, fmt.Sprintf("Aggregates go to the loop, since the programs cannot read their type: %v.", p.blind))
+	}
+	if atomic.LoadUint32(&p.shared.NoDecap) != 0 {
+		limits = append(limits, "A tunnel's aggregates end in the loop, since this kernel cannot unwrap them in place.")
+	}
+	return limits
+}
+
+// share maps the memory that the agent and the programs have in common.
+func (p *Programs) share(o Options, sharedAt int) (err error) {
+	mapOf := func(name string) (b []byte) {
+		if m := p.collection.Maps[name]; err == nil {
+			if b, err = unix.Mmap(m.FD(), 0, int(m.ValueSize()*m.MaxEntries()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED); err == nil {
+				p.mapped = append(p.mapped, b)
+			}
+		}
+		return b
+	}
+	bss, lanes := mapOf(".bss"), mapOf(altmarkMapDepartures)
+	buckets, markings, dues := mapOf(altmarkMapBuckets), mapOf(altmarkMapMarkings), mapOf(altmarkMapDues)
+	if err != nil {
+		return err
+	}
+	p.shared, p.lanes = view[altmarkShared](bss[sharedAt:]), viewAll[altmarkDeparted](lanes)
+	if o.Offload == OffloadNever {
+		return nil
+	}
+	p.handed = &Handed{p.shared, viewAll[altmarkBucket](buckets), viewAll[altmarkMarking](markings), viewAll[altmarkDueRow](dues)}
+	// The other half of the map is for the packets that have no loop to fall back on.
+	p.shared.Offload, p.shared.OffloadRoom, p.shared.BucketMask = uint32(o.Offload), uint32(o.MaxFlows/2), uint32(len(p.handed.buckets)-1)
+	for i := range p.shared.HashKeys {
+		p.shared.HashKeys[i] = rand.Uint32() // the runtime seeds it from the kernel
+	}
+	return nil
+}
+
 // Close frees what is not attached.
-func (p *Programs) Close() error {
+func (p *Programs) Close() (err error) {
 	p.collection.Close()
-	return unix.Munmap(p.mem)
+	for _, b := range p.mapped {
+		err = errors.Join(err, unix.Munmap(b))
+	}
+	return err
 }
 
 // PipeProgram returns the descriptor of the XDP program for a pipe's far end.
@@ -109,6 +179,8 @@ type Port struct {
 	Core           bool
 	// Virtual is set where packets may arrive with their checksum left to offload.
 	Virtual bool
+	// Sends is set if the interface transmits the frames that XDP redirects to it.
+	Sends bool
 }
 
 // SetPorts gives direct mode's interfaces, by index.
@@ -117,7 +189,7 @@ func (p *Programs) SetPorts(ports map[int]Port) error {
 	for index, port := range ports {
 		want[uint32(index)] = altmarkPort{
 			Socket: uint32(port.Socket), Queues: uint32(port.Queues), Mac: port.MAC,
-			Core: uint8(number(port.Core)), Virtual: uint8(number(port.Virtual)),
+			Core: uint8(number(port.Core)), Virtual: uint8(number(port.Virtual)), Sends: number(port.Sends),
 		}
 	}
 	return syncMap(p.collection.Maps[altmarkMapPorts], &p.ports, want)

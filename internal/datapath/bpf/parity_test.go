@@ -65,7 +65,7 @@ func (b bench) stats() Stats {
 }
 
 func (b bench) counts(length time.Duration, n int64) []record.Count {
-	cells, whole, err := b.Read(length, n, n-10)
+	cells, whole, err := b.Read(length, n, n-10, new(meter.Pending))
 	if err != nil || !whole {
 		b.t.Fatal(whole, err)
 	}
@@ -181,7 +181,7 @@ func TestKernelAssignsPeriodsAsGoDoes(t *testing.T) {
 				t.Errorf("period %d: the kernel has %+v, and Go %+v", n, got, *w)
 			}
 		}
-		if _, _, err := b.Read(length, first+20, first+10); err != nil || b.shared.Entries != 0 {
+		if _, _, err := b.Read(length, first+20, first+10, new(meter.Pending)); err != nil || b.shared.Entries != 0 {
 			t.Errorf("%d idle flows remain: %v", b.shared.Entries, err)
 		}
 	}

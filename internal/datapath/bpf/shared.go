@@ -34,6 +34,7 @@ const (
 	KindEnd    = uint8(altmarkKindKIND_END)
 	KindStrip  = uint8(altmarkKindKIND_STRIP)
 	KindError  = uint8(altmarkKindKIND_ERROR)
+	KindCopy   = uint8(altmarkKindKIND_COPY)
 
 	FlagEgress  = uint8(altmarkFlagFLAG_EGRESS)
 	FlagLocal   = uint8(altmarkFlagFLAG_LOCAL)
@@ -41,12 +42,19 @@ const (
 	FlagReroute = uint8(altmarkFlagFLAG_REROUTE)
 	FlagDirect  = uint8(altmarkFlagFLAG_DIRECT)
 	FlagPassing = uint8(altmarkFlagFLAG_PASSING)
+	FlagNew     = uint8(altmarkFlagFLAG_NEW)
 )
 
 // view returns the T that starts b.
 func view[T Meta | altmarkShared](b []byte) *T {
 	var v *T
 	return (*T)(unsafe.Pointer(unsafe.SliceData(b[:unsafe.Sizeof(*v)])))
+}
+
+// viewAll returns the Ts that fill b.
+func viewAll[T altmarkBucket | altmarkMarking | altmarkDueRow | altmarkDeparted](b []byte) []T {
+	first := (*T)(unsafe.Pointer(unsafe.SliceData(b)))
+	return unsafe.Slice(first, len(b)/int(unsafe.Sizeof(*first)))
 }
 
 // MetaAt returns the Meta that starts b.
@@ -82,6 +90,9 @@ func (s *Socket) Settle() uint32 {
 // Latest returns the claim of the packet that was steered last.
 func (s *Socket) Latest() uint32 { return atomic.LoadUint32(&s.Newest) }
 
+// LastReturned returns the claim of the packet that came back from the loop last.
+func (s *Socket) LastReturned() uint32 { return atomic.LoadUint32(&s.Returned) }
+
 // Stamp returns the monotonic instant at which the last packet that asked for stamp i went back to the kernel.
 func (s *Socket) Stamp(i int) int64 { return int64(atomic.LoadUint64(&s.Stamps[i])) }
 
@@ -93,6 +104,17 @@ func (p *Programs) Base() int64 { return atomic.LoadInt64(&p.shared.Base) }
 
 // SetBase follows a step of the clock.
 func (p *Programs) SetBase(base int64) { atomic.StoreInt64(&p.shared.Base, base) }
+
+// SetClockError gives the clock's error bound, which keeps D packets from a period's edges.
+func (p *Programs) SetClockError(bound time.Duration) {
+	atomic.StoreUint64(&p.shared.ClockError, uint64(bound))
+}
+
+// PathMTUs is the table of paths that the loops keep, and the programs read.
+type PathMTUs = [len(altmarkShared{}.PathMtus)]uint64
+
+// PathMTUs returns the table. Its entries are read and written atomically.
+func (p *Programs) PathMTUs() *PathMTUs { return &p.shared.PathMtus }
 
 // SetPipes describes the pipes: their number, the longest IPv6 packet that they
 // carry, and the frames that can wait in one.

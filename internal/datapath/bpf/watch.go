@@ -8,7 +8,6 @@ import (
 	"math"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/btf"
 	"github.com/cilium/ebpf/features"
 	"github.com/cilium/ebpf/link"
 	"github.com/google/nftables"
@@ -34,6 +33,7 @@ func (w Watch) Close() (err error) {
 
 // AttachWatch attaches by netfilter links, or else by an nftables table.
 func (p *Programs) AttachWatch() (Watch, error) {
+	defer func() { p.kernelTypes = nil }() // nothing else needs them, and they take megabytes
 	w, linkErr := p.watchBy(watchProgWatchNetfilter, attachLinks)
 	if linkErr == nil {
 		return w, nil
@@ -65,8 +65,8 @@ func (p *Programs) watchBy(name string, attach func(*ebpf.Program) (Watch, error
 			return nil, err
 		}
 		// Left to itself, the loader reads the types of every kernel module too.
-		if o.Programs.KernelTypes, err = btf.LoadKernelSpec(); err != nil {
-			return nil, err
+		if o.Programs.KernelTypes = p.kernelTypes; p.kernelTypes == nil {
+			return nil, p.blind
 		}
 	}
 	collection, err := ebpf.NewCollectionWithOptions(spec, o)

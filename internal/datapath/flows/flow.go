@@ -41,7 +41,7 @@ type Flow struct {
 	Notification *atomic.Pointer[[]byte]
 	learner      *learner      // set on a rule that makes a flow of each 5-tuple
 	Seen         atomic.Int64  // monotonic; a loop renews it once a period
-	Wanted       atomic.Int64  // monotonic: when it last had a packet that could not be sent
+	Wanted       atomic.Int64  // monotonic: when it last had a packet that no loop saw
 	LastLink     atomic.Uint32 // the core interface that it last left by
 	info         atomic.Pointer[record.Flow]
 }

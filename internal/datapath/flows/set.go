@@ -12,6 +12,7 @@ import (
 type Set struct {
 	Configured, Derived *Table
 	reverseRules        []*reverseRule // by Derived's index
+	leaving             []acl.Match
 }
 
 // Find returns the first flow that matches k. A derived flow never overrides a configured one.
@@ -26,7 +27,25 @@ func (s *Set) Find(k *acl.Key) *Flow {
 }
 
 // Cover returns a few matches that together select every packet of the flows.
-func (s *Set) Cover() []acl.Match { return slices.Concat(s.Configured.cover, s.Derived.cover) }
+func (s *Set) Cover() []acl.Match {
+	cover := slices.Concat(s.Configured.cover, s.Derived.cover)
+	if len(s.leaving) > 0 {
+		return acl.Cover(append(cover, s.leaving...), nft.MaxRules)
+	}
+	return cover
+}
+
+// After returns s with a cover that takes in the packets of old too. It returns s itself if that does so already.
+func (s *Set) After(old *Set) *Set {
+	both, cover := *s, s.Cover()
+	both.leaving = slices.DeleteFunc(old.Cover(), func(m acl.Match) bool {
+		return slices.ContainsFunc(cover, func(c acl.Match) bool { return c.Covers(m) })
+	})
+	if len(both.leaving) == 0 {
+		return s
+	}
+	return &both
+}
 
 // Growth returns the most that a packet of any flow grows.
 func (s *Set) Growth() int { return max(s.Configured.growth, s.Derived.growth) }

@@ -32,8 +32,8 @@ const (
 
 // Options describe a Keeper.
 type Options struct {
-	Frames                  int // for each socket
-	Direct, Jumbo, BusyPoll bool
+	Frames                           int // for each socket
+	Direct, Jumbo, BusyPoll, Offload bool
 
 	Kernel *bpf.Programs
 	Table  *nft.Table
@@ -46,6 +46,7 @@ type Options struct {
 type Keeper struct {
 	o         Options
 	watcher   *watcher
+	xdp       *xdpFeatures // nil unless direct mode may offload
 	inspected chan struct{}
 	stop      chan struct{}
 	running   sync.WaitGroup
@@ -55,6 +56,8 @@ type Keeper struct {
 	flows      *flows.Set
 	links      []netlink.Link // as last listed
 	interfaces []iface
+	limits     []string // of offload
+	ports      map[int]bpf.Port
 	hooks      *hooks
 	pipes      *pipes // nil while there are none
 	steering   steering
@@ -75,8 +78,14 @@ func Open(o Options) (*Keeper, error) {
 	if err != nil {
 		return nil, errors.Join(err, w.conn.Close())
 	}
+	var xdp *xdpFeatures
+	if o.Direct && o.Offload {
+		if xdp, err = openXDPFeatures(); err != nil {
+			o.Log.Info("direct mode's packets all stay in the loop", "why", err)
+		}
+	}
 	return &Keeper{
-		o: o, watcher: w, inspected: make(chan struct{}, 1), stop: make(chan struct{}),
+		o: o, watcher: w, xdp: xdp, inspected: make(chan struct{}, 1), stop: make(chan struct{}),
 		hooks: h, steering: steering{kernel: o.Kernel, table: o.Table},
 	}, nil
 }
@@ -113,6 +122,9 @@ func (k *Keeper) Start() int64 {
 	k.checkedAt = now
 	k.running.Go(k.watcher.run)
 	k.running.Go(k.hooks.routing.watcher.run)
+	if k.xdp != nil {
+		k.running.Go(k.xdp.watcher.run)
+	}
 	k.running.Go(k.follow)
 	k.running.Go(func() { answerRoutes(k.o.Loops, k.stop) })
 	return now
@@ -131,6 +143,9 @@ func (k *Keeper) follow() {
 			time.Sleep(settle)
 		case <-k.hooks.routing.watcher.rung:
 			k.repairIf(func() bool { return !k.hooks.followRouting() })
+			time.Sleep(settle)
+		case <-k.xdp.rung():
+			k.repairIf(k.portsChanged)
 			time.Sleep(settle)
 		case <-k.inspected:
 			// The next report is now furthest off, unless one of another period length is due too.
@@ -206,6 +221,7 @@ func (k *Keeper) Describe(s *health.Status) {
 		}
 		s.Interfaces = append(s.Interfaces, status)
 	}
+	s.Offload.Limits = append(s.Offload.Limits, k.limits...)
 	k.hooks.flaws.describe(s)
 }
 
@@ -219,7 +235,7 @@ func (k *Keeper) Close() error {
 	// Steering stops first, so that a source's last packets do not overtake each other.
 	err := errors.Join(k.steering.stop(), k.hooks.close(), k.closePipes())
 	k.mu.Unlock()
-	err = errors.Join(err, k.watcher.conn.Close())
+	err = errors.Join(err, k.watcher.conn.Close(), k.xdp.close())
 	k.running.Wait()
 	return err
 }

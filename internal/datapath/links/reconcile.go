@@ -64,6 +64,7 @@ func (k *Keeper) reconcile(since int64) error {
 	var cores []int
 	var steered []nft.Interface
 	var direct []directLink
+	k.limits = nil
 	for n, i := range found {
 		if i.link == nil {
 			continue
@@ -71,6 +72,11 @@ func (k *Keeper) reconcile(since int64) error {
 		info := &loop.Link{Name: i.name, Index: uint32(i.index()), MTU: i.link.Attrs().MTU}
 		copy(info.MAC[:], i.link.Attrs().HardwareAddr)
 		machine.Links[info.Index] = info
+		if i.core && k.o.Offload && len(k.flows.Cover()) > 0 {
+			if why := whyNotInPlace(i.name); why != "" {
+				info.KeepsInLoop, k.limits = true, append(k.limits, fmt.Sprintf("Packets that leave by %s are marked in the loop: %s.", i.name, why))
+			}
+		}
 		if i.core {
 			cores, steered = append(cores, i.index()), append(steered, nft.Interface{Name: i.name, Index: i.index()})
 		}
@@ -169,9 +175,25 @@ func (k *Keeper) syncPorts(found []iface, machine *loop.Machine) error {
 		if first, ok := k.pipes.first[i.index()]; ok {
 			ports[i.index()] = bpf.Port{
 				Socket: first, Queues: k.pipes.wanted[at].queues, MAC: machine.Links[uint32(i.index())].MAC, Core: i.core,
-				Virtual: i.link.Type() != "device",
+				Virtual: i.link.Type() != "device", Sends: k.xdp.transmits(i.index()),
+			}
+			if k.o.Offload && !ports[i.index()].Sends {
+				k.limits = append(k.limits, fmt.Sprintf("Direct mode's packets that leave by %s stay in the loop: the kernel does not say that it takes frames from XDP.", i.name))
 			}
 		}
 	}
+	k.ports = ports
 	return k.o.Kernel.SetPorts(ports)
+}
+
+// portsChanged reports whether an interface has begun or ceased to take frames from XDP.
+func (k *Keeper) portsChanged() (changed bool) {
+	for index, port := range k.ports {
+		if sends := k.xdp.transmits(index); sends != port.Sends {
+			if changed = true; !sends {
+				k.o.Gaps.Add(k.checkedAt, timesync.Monotonic()+int64(settle), gaps.PathChanged) // it has dropped them since
+			}
+		}
+	}
+	return changed
 }

@@ -37,7 +37,11 @@ func (k *Keeper) routeTunnels(cores []int, since int64) map[option.Tunnel]struct
 	own, tunnels := map[option.Tunnel]struct{}{}, k.flows.Tunnels()
 	for _, t := range tunnels {
 		path := findPath(t.Endpoints, cores)
-		if old := t.Path.Swap(path); old != nil && (path == nil || path.Ifindex != old.Ifindex || path.Exit != old.Exit) {
+		old := t.Path.Swap(path)
+		if old != nil && (path == nil || *path != *old) {
+			k.o.Loops.Recall()
+		}
+		if old != nil && (path == nil || path.Ifindex != old.Ifindex || path.Exit != old.Exit) {
 			// Packets that were counted since then found no route on the old interface, or were counted for the old next hop.
 			k.o.Gaps.Add(since, timesync.Monotonic(), gaps.PathChanged)
 		}

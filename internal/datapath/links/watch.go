@@ -26,8 +26,10 @@ type watcher struct {
 
 func newWatcher() (*watcher, error) { return watchGroups(unix.RTMGRP_LINK) }
 
-func watchGroups(groups uint32) (*watcher, error) {
-	conn, err := netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{Groups: groups})
+func watchGroups(groups uint32) (*watcher, error) { return watchFamily(unix.NETLINK_ROUTE, groups) }
+
+func watchFamily(family int, groups uint32) (*watcher, error) {
+	conn, err := netlink.Dial(family, &netlink.Config{Groups: groups})
 	if err != nil {
 		return nil, fmt.Errorf("watch the interfaces: %w", err)
 	}

@@ -101,7 +101,6 @@ func (l *loop) open(f *frame, d *xsk.Desc) bool {
 
 // rewrite deals with the packet that starts in d, and returns the port to send it on, or nil.
 func (l *loop) rewrite(in *port, f *frame, d *xsk.Desc) (out *port) {
-	l.batchCounts.steered++
 	if !l.open(f, d) {
 		return nil
 	}
@@ -110,10 +109,14 @@ func (l *loop) rewrite(in *port, f *frame, d *xsk.Desc) (out *port) {
 		in.newest = in.last
 	}
 
+	l.leaving.note(meta)
 	direct, matched := meta.Flags&bpf.FlagDirect != 0, true
 	switch meta.Kind {
 	case bpf.KindSource:
 		matched = l.source(f)
+	case bpf.KindCopy:
+		l.look(f)
+		return nil
 	case bpf.KindEnd:
 		if !l.endPlain(f) {
 			l.end(f)
@@ -124,7 +127,7 @@ func (l *loop) rewrite(in *port, f *frame, d *xsk.Desc) (out *port) {
 	case bpf.KindError:
 		l.correct(f)
 	}
-	if f.drop {
+	if l.batchCounts.steered++; f.drop {
 		return nil
 	}
 
@@ -133,6 +136,9 @@ func (l *loop) rewrite(in *port, f *frame, d *xsk.Desc) (out *port) {
 		if out = l.routeDirect(in, f, matched); out != &l.ports[0] {
 			at += bpf.MetaLen
 		}
+	}
+	if out == &l.ports[0] {
+		l.leaving.piped, l.leaving.anyPiped = in.last, true
 	}
 	d.Addr, d.Len = d.Addr&^(xsk.FrameSize-1)+uint64(at), uint32(len(f.buf)-at)
 	return out

@@ -1,8 +1,6 @@
 package loop
 
 import (
-	"encoding/binary"
-
 	"github.com/altmark/altmark/internal/datapath/acl"
 	"github.com/altmark/altmark/internal/datapath/flows"
 	"github.com/altmark/altmark/internal/wire/option"
@@ -41,7 +39,7 @@ func (c *classifier) classify(ip option.IP) (fl *flows.Flow, inner int) {
 	var slot *fragment
 	var datagram uint64
 	if p.Fragment != option.Whole {
-		datagram = hashAddress(ip.Src()) ^ hashAddress(ip.Dst())>>1 ^ uint64(p.FragmentID)*hashMultiplier
+		datagram = option.Mix(option.HashAddress(ip.Src())^option.HashAddress(ip.Dst())>>1, uint64(p.FragmentID))
 		slot = &c.fragments[datagram>>32%fragmentSlots]
 		if p.Fragment == option.LaterFragment && slot.datagram == datagram && (slot.flow == nil || !slot.flow.Dead()) {
 			return slot.flow, 0
@@ -97,10 +95,4 @@ func (c *classifier) learn(rule *flows.Flow) *flows.Flow {
 		c.learned.add(key, f)
 	}
 	return f
-}
-
-const hashMultiplier = 0x9E3779B97F4A7C15
-
-func hashAddress(a *option.Address) uint64 {
-	return (binary.BigEndian.Uint64(a[:])*hashMultiplier>>7 ^ binary.BigEndian.Uint64(a[8:])) * hashMultiplier
 }

@@ -19,6 +19,7 @@ const (
 	reasonLearnLimit
 	reasonOverload
 	reasonStalled
+	reasonState
 	reasons
 )
 
@@ -26,7 +27,7 @@ func (r reason) String() string {
 	if r < reasonMTU {
 		return option.Reason(r).String()
 	}
-	return [...]string{"mtu", "jumbo", "no-route", "learn-limit", "overload", "stalled"}[r-reasonMTU]
+	return [...]string{"mtu", "jumbo", "no-route", "learn-limit", "overload", "stalled", "state"}[r-reasonMTU]
 }
 
 // batchCounts holds the counts that most packets add to, until their batch ends.
@@ -61,9 +62,10 @@ func (g *Group) Untracked() (packets uint64) {
 func (g *Group) Describe(s *health.Status, k bpf.Stats) {
 	c := &s.Counters
 	c.Transit, c.Ended, c.LeftOn, c.Foreign, c.Untracked = k.Transit, k.Ended, k.LeftOn, k.Foreign, k.Untracked+g.Untracked()
+	c.Marked, c.Unmatched, c.Offloaded = k.Marked, k.Unmatched, k.Marked+k.Unmatched+k.Ended
 	unmarked := [reasons]uint64{
 		option.Malformed: k.Malformed, option.LongChain: k.LongChain, option.Jumbogram: k.Jumbogram, option.AlreadyMarked: k.AlreadyMarked,
-		reasonJumbo: k.Jumbo, reasonOverload: k.Overload, reasonStalled: k.Stalled,
+		reasonJumbo: k.Jumbo, reasonOverload: k.Overload, reasonStalled: k.Stalled, reasonState: k.Fragile,
 	}
 	for _, l := range g.loops {
 		own := &l.counters

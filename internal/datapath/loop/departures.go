@@ -22,13 +22,13 @@ type Departure struct {
 // Departures yields as many departures as its reader keeps up with.
 func (g *Group) Departures() <-chan Departure { return g.shared.departures }
 
-func (l *loop) noteDeparture(d *Departure) {
+func (s *shared) noteDeparture(d *Departure) {
 	d.Flow.LastLink.Store(d.Ifindex)
-	if len(l.departures) == cap(l.departures) {
+	if len(s.departures) == cap(s.departures) {
 		return
 	}
 	select {
-	case l.departures <- *d:
+	case s.departures <- *d:
 	default:
 	}
 }
@@ -37,7 +37,7 @@ func (l *loop) noteDeparture(d *Departure) {
 type addressSet [1 << 14]atomic.Uint64
 
 func (s *addressSet) place(a *option.Address) (word *atomic.Uint64, bit uint64) {
-	hash := hashAddress(a)
+	hash := option.HashAddress(a)
 	return &s[hash>>50], 1 << (hash >> 44 & 63)
 }
 

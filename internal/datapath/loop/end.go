@@ -8,6 +8,7 @@ import (
 	"github.com/altmark/altmark/internal/datapath/bpf"
 	"github.com/altmark/altmark/internal/datapath/flows"
 	"github.com/altmark/altmark/internal/datapath/meter"
+	"github.com/altmark/altmark/internal/datapath/offload"
 	"github.com/altmark/altmark/internal/measure/record"
 	"github.com/altmark/altmark/internal/wire/option"
 )
@@ -126,6 +127,9 @@ func (l *loop) countEnd(f *frame) {
 			ef.meter.Begin(n, ef.key.ID)
 		}
 		ef.period, ef.seen = n, l.mono
+		if why := offload.LacksAtEnd(m, multicast); why != "" && l.offload != nil {
+			l.offload.KeepEnd(ef.key, why, l.mono, length)
+		}
 	}
 	l.batchCounts.ended++
 	at := uint64(t - meter.Epoch(n, length))
@@ -135,7 +139,7 @@ func (l *loop) countEnd(f *frame) {
 	}
 	c.Add(at, p.Len, arrivalHopLimit(f.meta(), ip.HopLimit()))
 	if m.D {
-		c.AddSample(meter.Sample{At: at, SentAt: m.Time(time.Duration(l.tai.Load()))})
+		c.AddArrival(meter.Sample{At: at, SentAt: m.Time(time.Duration(l.tai.Load()))}, length)
 	}
 	if m.Ext&option.ExtPrevious != 0 {
 		more := c.Extended()

@@ -5,7 +5,7 @@
 // The files follow it. loop.go takes a batch from each socket, and batch.go
 // opens each frame and sends it on. In between, source.go marks a packet, end.go
 // unmarks one, and mtu.go corrects an ICMPv6 error. shortcut.go does the same
-// for the commonest packets in fewer steps.
+// for the commonest packets in fewer steps, and handover.go gives connections to the kernel.
 //
 // Each loop has a thread of its own, and a Group is the way in from all other goroutines.
 package loop
@@ -13,6 +13,7 @@ package loop
 import (
 	"errors"
 	"log/slog"
+	"maps"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -22,6 +23,7 @@ import (
 	"github.com/altmark/altmark/internal/datapath/bpf"
 	"github.com/altmark/altmark/internal/datapath/flows"
 	"github.com/altmark/altmark/internal/datapath/gaps"
+	"github.com/altmark/altmark/internal/datapath/offload"
 	"github.com/altmark/altmark/internal/wire/option"
 	"github.com/altmark/altmark/timesync"
 	"github.com/altmark/altmark/xsk"
@@ -35,10 +37,11 @@ type Options struct {
 	BusyPoll bool
 	MaxFlows int // that may end here
 
-	Kernel *bpf.Programs
-	Flows  *flows.Registry
-	Gaps   *gaps.Log
-	Log    *slog.Logger
+	Kernel  *bpf.Programs
+	Flows   *flows.Registry
+	Offload *offload.Table // nil if the kernel takes no connections
+	Gaps    *gaps.Log
+	Log     *slog.Logger
 }
 
 // shared is what the loops have in common.
@@ -46,6 +49,7 @@ type shared struct {
 	origin     uint32
 	maxFlows   int64
 	kernel     *bpf.Programs
+	offload    *offload.Table
 	gaps       *gaps.Log
 	icmpSocket int
 
@@ -53,7 +57,7 @@ type shared struct {
 	newestMachine   atomic.Pointer[Machine]
 	clockError, tai atomic.Int64
 	endFlows        atomic.Int64
-	paths           pathMTUs
+	paths           *pathMTUs
 	reached         addressSet
 
 	routeQuestions chan RouteQuestion
@@ -75,7 +79,8 @@ func Start(o Options) (*Group, error) {
 		return nil, err
 	}
 	g := &Group{shared: shared{
-		origin: o.Node, maxFlows: int64(o.MaxFlows), kernel: o.Kernel, gaps: o.Gaps, icmpSocket: icmp,
+		origin: o.Node, maxFlows: int64(o.MaxFlows), kernel: o.Kernel, offload: o.Offload, gaps: o.Gaps, icmpSocket: icmp,
+		paths:          (*pathMTUs)(o.Kernel.PathMTUs()),
 		routeQuestions: make(chan RouteQuestion, 64), notifications: make(chan []byte, 1024), departures: make(chan Departure, 256),
 	}}
 	g.Configure(&Settings{})
@@ -133,7 +138,18 @@ func (g *Group) Configure(s *Settings) { g.shared.newestSettings.Store(s) }
 func (g *Group) Settings() *Settings { return g.shared.newestSettings.Load() }
 
 // SetMachine takes effect at each loop's next batch.
-func (g *Group) SetMachine(m *Machine) { g.shared.newestMachine.Store(m) }
+func (g *Group) SetMachine(m *Machine) {
+	if old := g.shared.newestMachine.Swap(m); old != nil && !maps.EqualFunc(old.Links, m.Links, func(a, b *Link) bool { return *a == *b }) {
+		g.Recall()
+	}
+}
+
+// Recall brings the connections that the kernel has taken back to the loops, to be classified anew.
+func (g *Group) Recall() {
+	if g.shared.offload != nil {
+		g.shared.offload.Recall()
+	}
+}
 
 // Machine returns what SetMachine was last given.
 func (g *Group) Machine() *Machine { return g.shared.newestMachine.Load() }

@@ -58,8 +58,10 @@ type loop struct {
 	stopped  bool
 	busyPoll bool
 	rate     rate
+	leaving  leaving
 
 	// For the batch in hand.
+	epoch       bpf.Epoch
 	machine     *Machine
 	link        *Link
 	now         int64 // the instant mono, in UTC
@@ -86,6 +88,7 @@ func newLoop(s *shared, registry *flows.Registry, queue int, busyPoll bool) (*lo
 	}
 	l := &loop{shared: s, queue: queue, calls: make(chan func(), 8), doorbell: doorbell, busyPoll: busyPoll}
 	l.registry, l.stamps = registry, make([]stamp, 0, bpf.Batch)
+	l.leaving = leaving{lanes: s.kernel.Lanes(queue), pending: make([]departure, 0, maxPending)}
 	l.setPorts(nil, nil)
 	return l, nil
 }
@@ -151,6 +154,9 @@ func (l *loop) run(cpu int, log *slog.Logger) {
 
 // turn serves one batch from each socket.
 func (l *loop) turn() (received int, unfinished bool) {
+	if l.offload != nil {
+		l.epoch = l.offload.Epoch()
+	}
 	l.settings, l.flows = l.newestSettings.Load(), l.registry.Current()
 	if m := l.newestMachine.Load(); m != l.machine {
 		l.machine, l.link = m, &Link{}
@@ -166,6 +172,9 @@ func (l *loop) turn() (received int, unfinished bool) {
 	}
 	for i := range l.ports {
 		unfinished = l.ports[i].XSK.Flush() || unfinished
+	}
+	if len(l.ports) > 0 && !unfinished {
+		unfinished = l.leaving.announce(l.ports[0].State)
 	}
 	if received > 0 {
 		l.finishBatch()
@@ -214,6 +223,7 @@ func (l *loop) doChores() {
 		p := &l.ports[i]
 		if !p.heard {
 			p.last = p.State.Settle()
+			l.leaving.anyPiped = l.leaving.anyPiped && i > 0 // what has not come back by now is lost
 		}
 		p.heard = false
 	}

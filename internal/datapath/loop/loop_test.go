@@ -27,7 +27,7 @@ type rig struct {
 }
 
 func newRig(configured []config.Flow, kind uint8, packet []byte) *rig {
-	r := &rig{loop: &loop{shared: &shared{origin: 1, maxFlows: 1 << 20}}}
+	r := &rig{loop: &loop{shared: &shared{origin: 1, maxFlows: 1 << 20, paths: new(pathMTUs)}}}
 	r.registry = flows.NewRegistry(1, 1)
 	r.registry.Commit(r.registry.Prepare(&config.Agent{Flows: configured}))
 	r.flows, r.machine = r.registry.Current(), &Machine{}

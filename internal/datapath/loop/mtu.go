@@ -14,7 +14,6 @@ import (
 const (
 	// pathLifetime is how long a path's MTU is believed (RFC 8201, section 4).
 	pathLifetime = 10 * time.Minute
-	pathSlots    = 4096
 
 	// Each loop sends this many Packet Too Big messages a second, and this many at once.
 	tooBigRate  = 200
@@ -24,24 +23,24 @@ const (
 // pathMTUs remembers the MTUs that routers further on have reported for marked
 // packets, so that a packet that fits only without the option goes without it.
 // An entry packs a hash of the destination (20 bits), the MTU (16), and the
-// second at which it expires (28). A clash only forgets an entry.
-type pathMTUs [pathSlots]atomic.Uint64
+// second at which it expires (28). A clash only forgets an entry. The kernel's path reads them too.
+type pathMTUs bpf.PathMTUs
 
-func (p *pathMTUs) slot(dst *option.Address) (entry *atomic.Uint64, tag uint64) {
-	hash := hashAddress(dst)
+func (p *pathMTUs) slot(dst *option.Address) (entry *uint64, tag uint64) {
+	hash := option.HashAddress(dst)
 	return &p[hash>>52], hash >> 32 & (1<<20 - 1)
 }
 
 func (p *pathMTUs) learn(dst *option.Address, mono int64, mtu int) {
 	entry, tag := p.slot(dst)
 	mtu = p.limit(dst, mono, max(mtu, option.MinMTU))
-	entry.Store(tag<<44 | uint64(mtu)<<28 | uint64((mono+int64(pathLifetime))/1e9))
+	atomic.StoreUint64(entry, tag<<44|uint64(mtu)<<28|uint64((mono+int64(pathLifetime))/1e9))
 }
 
 // limit returns the lesser of link and the path's MTU.
 func (p *pathMTUs) limit(dst *option.Address, mono int64, link int) int {
 	entry, tag := p.slot(dst)
-	if e := entry.Load(); e>>44 == tag && int64(e&(1<<28-1))*1e9 > mono {
+	if e := atomic.LoadUint64(entry); e>>44 == tag && int64(e&(1<<28-1))*1e9 > mono {
 		return min(link, int(e>>28&0xFFFF))
 	}
 	return link
@@ -63,15 +62,23 @@ type RouteQuestion struct {
 
 // askRoute has the route's MTU put into l.paths, unless it has just asked for that.
 func (l *loop) askRoute(ifindex uint32, dst *option.Address) {
-	hash := hashAddress(dst)
+	hash := option.HashAddress(dst)
 	slot, question := &l.asked[hash>>32%askedSlots], hash+uint64(ifindex)<<32+uint64(l.mono>>askAgain)
-	if *slot == question || len(l.routeQuestions) == cap(l.routeQuestions) {
-		return
+	if *slot != question && l.ask(RouteQuestion{ifindex, *dst}) {
+		*slot = question
+	}
+}
+
+// ask reports whether there was room for the question.
+func (s *shared) ask(q RouteQuestion) bool {
+	if len(s.routeQuestions) == cap(s.routeQuestions) {
+		return false
 	}
 	select {
-	case l.routeQuestions <- RouteQuestion{ifindex, *dst}:
-		*slot = question
+	case s.routeQuestions <- q:
+		return true
 	default:
+		return false
 	}
 }
 

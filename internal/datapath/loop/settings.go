@@ -47,6 +47,8 @@ type Link struct {
 	Index uint32
 	MTU   int
 	MAC   option.MAC
+	// KeepsInLoop is set if the kernel may not mark packets in place on it.
+	KeepsInLoop bool
 }
 
 // LinkFault says why an interface cannot send. It completes "interface wan ...", and is empty if there is none.

@@ -42,6 +42,7 @@ func (l *loop) markPlain(f *frame, h *option.Plain, fl *flows.Flow) bool {
 	if c == nil {
 		return false
 	}
+	l.hand(f, fl)
 	c.Add(uint64(l.now-meter.Epoch(n, fl.Length)), size, h.IP().HopLimit())
 	l.batchCounts.marked++
 	f.movePlain(-option.AltMarkGrowth).Insert(fl.Carrier.Scope, fl.ID, n&1 == 1)

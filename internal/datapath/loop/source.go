@@ -29,6 +29,7 @@ func (l *loop) source(f *frame) bool {
 		return false
 	}
 	if fl == nil {
+		l.hand(f, nil)
 		l.batchCounts.unmatched++
 		return false
 	}
@@ -38,12 +39,29 @@ func (l *loop) source(f *frame) bool {
 			return true
 		}
 	}
+	l.hand(f, fl)
 	if why := l.fits(f, fl, inner); why != noReason {
 		l.leaveUnmarked(fl, why)
 		return true
 	}
 	l.markAndCount(f, fl)
 	return true
+}
+
+// look does all that source does before it marks. It is for a copy of a packet that could not come here itself.
+func (l *loop) look(f *frame) {
+	if l.packet.Parse(f.ip(), l.settings.MonitorType); l.packet.Problem != option.None {
+		return
+	}
+	fl, inner := l.classify(f.ip())
+	if fl != nil && fl.Learns() {
+		if fl = l.learn(fl); fl == nil {
+			return
+		}
+	}
+	if l.hand(f, fl); fl != nil {
+		l.fits(f, fl, inner)
+	}
 }
 
 // fits says why the packet cannot take the flow's option, if so.
@@ -182,12 +200,13 @@ func (l *loop) sample(fl *flows.Flow, n int64) bool {
 	default:
 		width := max((closes-opens)/int64(fl.Samples), 1)
 		if slot := (l.now-opens)/width + 1; slot < int64(fl.Samples) {
-			next = max(opens+slot*width, l.now+width/2)
+			next = max(opens+slot*width, l.now+max(width/2, 2*int64(record.BurstGap(fl.Length))))
 		}
 		take = true
 	}
-	// Of several loops, one wins.
-	return l.mono >= due && fl.NextSample.CompareAndSwap(due, next-l.base) && take
+	// Of several loops and the kernel, one wins.
+	return l.mono >= due && fl.NextSample.CompareAndSwap(due, next-l.base) && take &&
+		(l.offload == nil || l.offload.ClaimSample(fl, l.mono, next-l.base))
 }
 
 // extend adds the Flow Monitor extensions to l.mark.

@@ -8,6 +8,7 @@ import (
 	"math/bits"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/altmark/altmark/internal/measure/record"
 )
@@ -48,6 +49,7 @@ type More struct {
 	Samples []Sample // after the first
 	// Unmatched is set when some D packets' times were not kept.
 	Unmatched bool
+	lastDelay uint64 // the time of the last D packet, once there have been two
 
 	Ordered bool
 	Order   record.Order
@@ -116,6 +118,18 @@ func (c *Cell) AddSample(s Sample) *uint64 {
 	return &m.Samples[len(m.Samples)-1].At
 }
 
+// AddArrival is AddSample for a node that may get an aggregate's segments one by one: see [record.BurstGap].
+func (c *Cell) AddArrival(s Sample, length time.Duration) {
+	if c.Sample.At != 0 {
+		m := c.Extended()
+		last := cmp.Or(m.lastDelay, c.Sample.At)
+		if m.lastDelay = s.At; time.Duration(s.At-last).Abs() < record.BurstGap(length) {
+			return
+		}
+	}
+	c.AddSample(s)
+}
+
 // merged returns a new cell that holds both c and o.
 func (c *Cell) merged(o *Cell) *Cell {
 	if c.Packets == 0 {
@@ -151,8 +165,9 @@ func (c *Cell) merged(o *Cell) *Cell {
 	return &sum
 }
 
-// count gives the cell as a record. epoch is the instant that its times count from.
-func (c *Cell) count(epoch int64) record.Count {
+// count gives the cell, which is of period n, as a record.
+func (c *Cell) count(n int64, length time.Duration) record.Count {
+	epoch := Epoch(n, length)
 	r := record.Count{
 		Key: c.Key, Role: c.Role, Flow: c.Flow, Packets: c.Packets, Octets: c.Octets, Late: c.Late, Multicast: c.Multicast,
 	}
@@ -183,7 +198,10 @@ func (c *Cell) count(epoch int64) record.Count {
 	var room [4]Sample
 	samples := append(append(room[:0], c.Sample), more.Samples...)
 	slices.SortFunc(samples, func(a, b Sample) int { return cmp.Compare(a.At, b.At) })
-	for _, s := range samples {
+	for i, s := range samples {
+		if i > 0 && time.Duration(s.At-samples[i-1].At) < record.BurstGap(length) {
+			continue // a burst was shared between two CPUs, or between a loop and the kernel
+		}
 		r.Samples = append(r.Samples, epoch+int64(s.At))
 		if r.Carried != nil {
 			r.Carried.SentAt = append(r.Carried.SentAt, s.SentAt)

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/altmark/altmark/internal/measure/record"
+	"github.com/altmark/altmark/internal/wire/option"
 )
 
 // The values of Cell.Exit that stand for no one next hop.
@@ -21,8 +22,8 @@ const (
 
 // ExitID returns the ID of a next hop, given as any number that tells it from the others on its interface.
 func ExitID(ifindex uint32, nextHop uint64) uint32 {
-	const multiplier = 0x9E3779B97F4A7C15
-	return uint32((nextHop+uint64(ifindex)*multiplier)*multiplier>>33) + 1
+	const bit = 1 << 23 // the kernel programs have 24 bits for the same ID
+	return uint32(option.Mix(option.Mix(0, uint64(ifindex)), nextHop))%bit | bit
 }
 
 // ByExit returns the cell for one exit among those that follow a flow's first cell c, or nil. c may be nil.

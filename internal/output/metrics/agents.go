@@ -37,6 +37,8 @@ func (r *Registry) WatchAgent(status func() health.Status) {
 		for _, u := range st.Unmarked {
 			s.emit("agent_unmarked_packets_total", "Packets of a flow that went on without the option.", float64(u.Packets), Label{"reason", u.Reason})
 		}
+		s.emit("agent_offload_connections", "Connections that the kernel may mark.", float64(st.Offload.Connections))
+		s.emit("agent_offload_refused_packets_total", "Packets whose connection found no room in that table.", float64(st.Offload.Refused))
 		emitCounters(s, st.Counters)
 		emitOutputs(s, st.Outputs)
 	})
@@ -65,7 +67,8 @@ func emitOutputs(s *scrape, outputs []health.Output) {
 func emitCounters(s *scrape, c health.Counters) {
 	count := func(name, help string, n uint64) { s.emit("agent_"+name+"_total", help, float64(n)) }
 	count("steered_packets", "Packets that reached an AF_XDP socket.", c.Steered)
-	count("unmatched_packets", "Packets that reached a socket, but matched no flow.", c.Unmatched)
+	count("offloaded_packets", "Packets that took the kernel's path instead.", c.Offloaded)
+	count("unmatched_packets", "Packets that took either path, but matched no flow.", c.Unmatched)
 	count("marked_packets", "Packets marked as their source.", c.Marked)
 	count("transit_packets", "Marked packets counted in transit.", c.Transit)
 	count("ended_packets", "Packets counted and unmarked as their end.", c.Ended)

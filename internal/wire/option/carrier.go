@@ -35,6 +35,13 @@ func (c Carrier) Add(p *Packet, buf []byte, start int, t *Tunnel, m *Mark, monit
 	}
 }
 
+// Template writes the options header that Add gives a packet without extension headers,
+// but with no Next Header. It returns that header's protocol number and size.
+func (c Carrier) Template(b []byte, m *Mark, monitorType uint8) (proto uint8, size int) {
+	writeHeader(b[:m.Growth()], 0, m, monitorType)
+	return headerProto(c.Scope), m.Growth()
+}
+
 // Carrier returns the carrier of a Marked packet. ownsOuter says whether an
 // outer header with these addresses is the node's to add or to take off.
 func (p *Packet) Carrier(ip IP, ownsOuter func(Tunnel) bool) Carrier {

@@ -22,6 +22,9 @@ type IP []byte
 // HasHeader reports whether the packet starts with a whole IPv6 header.
 func (ip IP) HasHeader() bool { return len(ip) >= HeaderLen && ip[0]>>4 == 6 }
 
+// NextHeader returns the protocol that follows the fixed header.
+func (ip IP) NextHeader() uint8 { return ip[offNextHeader] }
+
 // Src returns the source address.
 func (ip IP) Src() *Address { return (*Address)(ip[offSrc:]) }
 
@@ -51,4 +54,17 @@ func (ip IP) OnLink() bool {
 	const linkScope = 2
 	linkLocal := func(a *Address) bool { return a[0] == 0xFE && a[1]&0xC0 == 0x80 }
 	return linkLocal(ip.Src()) || linkLocal(ip.Dst()) || ip.Multicast() && ip[offDst+1]&0x0F <= linkScope
+}
+
+const hashMultiplier = 0x9E3779B97F4A7C15
+
+// HashAddress spreads addresses over the high bits of a word. The kernel programs have its twin.
+func HashAddress(a *Address) uint64 {
+	return (binary.BigEndian.Uint64(a[:])*hashMultiplier>>7 ^ binary.BigEndian.Uint64(a[8:])) * hashMultiplier
+}
+
+// Mix adds a word to a hash. The kernel programs have its twin.
+func Mix(hash, word uint64) uint64 {
+	hash = (hash ^ word) * hashMultiplier
+	return hash ^ hash>>32
 }

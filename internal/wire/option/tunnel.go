@@ -1,9 +1,6 @@
 package option
 
-import (
-	"encoding/binary"
-	"hash/crc32"
-)
+import "encoding/binary"
 
 const (
 	tunnelHopLimit = 64
@@ -28,11 +25,11 @@ func (p *Packet) Wrap(buf []byte, start int, t *Tunnel, scope Scope, m *Mark, mo
 	inner, b := buf[start:], buf[start-grow-HeaderLen:]
 	word := binary.BigEndian.Uint32(inner)
 	if word&labelMask == 0 {
-		hash := crc32.ChecksumIEEE(inner[offSrc:HeaderLen]) + uint32(p.Proto)
+		upper := uint64(p.Proto) << 32
 		if p.Fragment == Whole {
-			hash ^= uint32(p.SrcPort)<<16 | uint32(p.DstPort)
+			upper |= uint64(p.SrcPort)<<16 | uint64(p.DstPort)
 		}
-		word |= max(hash*0x9E3779B1>>12, 1)
+		word |= max(uint32(Mix(Mix(HashAddress(IP(inner).Src()), HashAddress(IP(inner).Dst())), upper)>>44), 1)
 	}
 	binary.BigEndian.PutUint32(b, word)
 	binary.BigEndian.PutUint16(b[offPayloadLen:], uint16(p.Len+grow))

@@ -6,7 +6,6 @@
 #include "layout/packet.h"
 #include "links.h"
 
-#define SECOND 1000000000ULL
 #define MEMORY (60 * SECOND) // how long the node stays wary after a surprise
 #define SENDER_SLOTS 4096
 

@@ -4,9 +4,10 @@
 
 #include "layout/packet.h"
 
-// The first three are a record's roles. The others are further entries of a flow.
+// The first four are a record's roles. The others are further entries of a flow.
 enum role {
-	ROLE_TRANSIT = 2,
+	ROLE_SOURCE = 1, // the detail is the exit
+	ROLE_TRANSIT,
 	ROLE_END,
 	ROLE_TRANSIT_EGRESS, // the detail is the exit
 	ROLE_EXIT,        // transit packets that left by another exit than their cell's; the detail is that exit
@@ -18,6 +19,7 @@ enum detail {
 	DETAIL_SHIFT = 40,
 	DETAIL_MASK = 0xFFFFFF,
 	EXIT_ENDED = 1, // the exit of a packet that was counted as transit, and then as ending here
+	EXIT_UNKNOWN,
 };
 
 // The CPU is part of the key. That needs no lock, like a per-CPU map, but
@@ -44,6 +46,8 @@ struct cell {
 
 struct flow {
 	struct cell cells[4]; // by period; the agent has two periods to read one
+	__u64 last_delay[2];  // by colour: the time of the last D packet
+	__u64 next_sample;    // at a source, monotonic: no D packet before this
 	__u8 sender[16];
 	__u32 onward_to; // a hash of the last destination that the route lookup sent on through the core
 	__u16 multicast;
@@ -96,17 +100,48 @@ static __always_inline __u32 period_of(const struct mark *m)
 	return ms ? *ms : shared.period_ms;
 }
 
-// open_cell gives period n its cell, and returns whether it had none.
-static __always_inline int open_cell(struct flow *f, const struct packet *p, __u64 n)
+// exit_of is meter.ExitID.
+static __always_inline __u32 exit_of(__u32 ifindex, __u64 next_hop)
 {
-	struct cell *c = &f->cells[bounded(n, 4)];
-	if (c->period == (__u32)n)
-		return 0;
-	*c = (struct cell){.period = n, .hop_min = 255};
-	__builtin_memcpy(f->sender, p->ip.src, 16);
-	f->multicast = is_multicast(&p->ip);
+	return (mix(mix(0, ifindex), next_hop) & DETAIL_MASK) | (DETAIL_MASK + 1) / 2;
+}
+
+// burst_gap is record.BurstGap.
+static __always_inline __u64 burst_gap(__u32 period_ms)
+{
+	return period_ms * 1000000ULL / 256;
+}
+
+static __always_inline int has_cell(const struct flow *f, __u64 n)
+{
+	return f->cells[bounded(n, 4)].period == (__u32)n;
+}
+
+static __always_inline void open_cell(struct flow *f, const struct ip6 *ip, __u64 n)
+{
+	if (has_cell(f, n))
+		return;
+	f->cells[bounded(n, 4)] = (struct cell){.period = n, .hop_min = 255};
+	__builtin_memcpy(f->sender, ip->src, 16);
+	f->multicast = is_multicast(ip);
 	f->onward_to = 0;
-	return 1;
+}
+
+// open_flow gives a flow its cell for period n. f is its entry, if it has one. It
+// returns that, or else a new one if the map has fewer than room entries, or else 0.
+static __always_inline struct flow *open_flow(const struct ip6 *ip, const struct flow_key *key, __u64 n, struct flow *f, __u32 room)
+{
+	if (f)
+		open_cell(f, ip, n);
+	else if (shared.entries >= room)
+		return 0;
+	// The agent may be deleting this flow as idle. The update takes the same lock,
+	// so either the agent sees the cell that was just opened, or the flow is made anew.
+	if (!(int)bpf_map_update_elem(&flows, key, &no_flow, BPF_NOEXIST))
+		__sync_fetch_and_add(&shared.entries, 1);
+	if ((f = bpf_map_lookup_elem(&flows, key)))
+		open_cell(f, ip, n);
+	return f;
 }
 
 // tally is a marked packet, as far as counting needs it.
@@ -114,13 +149,21 @@ struct tally {
 	struct flow_key key; // for the transit role
 	struct mark mark;
 	struct wire wire;
+	__u64 period, at; // once they are known: see nearest_period
 };
+
+// complete_tally fills in all but the mark and the wire.
+static __always_inline void complete_tally(struct tally *t)
+{
+	t->key = (struct flow_key){.flow = t->mark.flow, .period_ms = period_of(&t->mark), .cpu = bpf_get_smp_processor_id(), .role = ROLE_TRANSIT};
+	t->period = t->at = 0;
+}
 
 static __always_inline void read_tally(frame *skb, const struct packet *p, struct tally *t)
 {
 	read_mark(skb, p, &t->mark);
 	measure(skb, p, &t->wire);
-	t->key = (struct flow_key){.flow = t->mark.flow, .period_ms = period_of(&t->mark), .cpu = bpf_get_smp_processor_id(), .role = ROLE_TRANSIT};
+	complete_tally(t);
 }
 
 // find_transit returns the flow's transit entry on this CPU, if it has one.
@@ -150,6 +193,50 @@ static __always_inline __u32 with_detail(enum role role, __u32 detail)
 	return (detail & DETAIL_MASK) << 8 | role;
 }
 
+// add_packet adds a packet to its cell, which is open.
+static __always_inline void add_packet(struct flow *f, const struct flow_key *key, const struct tally *tally, __u8 hop_limit)
+{
+	struct cell *c = &f->cells[bounded(tally->period, 4)];
+	__u64 t = tally->at, packets = tally->wire.packets;
+	if (is_late(tally, t)) {
+		c->late += packets;
+		return;
+	}
+	if (!c->packets)
+		c->first = t;
+	c->last = t;
+	c->packets += packets;
+	c->octets += tally->wire.octets;
+	__u64 sum = t * packets;
+	if ((c->sum_lo += sum) < sum)
+		c->sum_hi++;
+	if (hop_limit < c->hop_min)
+		c->hop_min = hop_limit;
+	if (hop_limit > c->hop_max)
+		c->hop_max = hop_limit;
+	if (!tally->mark.delay)
+		return;
+	__u64 *last = &f->last_delay[bounded(tally->period, 2)];
+	if (!c->samples) {
+		c->samples = 1;
+		c->sample = t;
+	} else if (c->samples <= 64 && t - *last >= burst_gap(key->period_ms)) {
+		struct sample s = {.key = *key, .time = t, .period = tally->period};
+		c->samples++;
+		bpf_map_push_elem(&samples, &s, 0);
+	}
+	*last = t;
+}
+
+// open_arrival returns the entry that will count a packet which arrives at the monotonic instant now, or 0.
+static __always_inline struct flow *open_arrival(const struct ip6 *ip, const struct flow_key *key, struct tally *t, __u64 now, struct flow *f, __u32 room)
+{
+	t->period = nearest_period(t, now, &t->at);
+	if (!f)
+		f = bpf_map_lookup_elem(&flows, key);
+	return f && has_cell(f, t->period) ? f : open_flow(ip, key, t->period, f, room);
+}
+
 #define NO_ROOM 1
 
 // count meters a marked packet at the monotonic instant now. f is its entry, if the
@@ -162,50 +249,14 @@ __noinline int count(struct packet *p, struct tally *tally, __u32 role, __u64 no
 	key.flow |= (__u64)(role >> 8) << DETAIL_SHIFT;
 	key.role = role &= 0xFF;
 	__u32 packets = tally->wire.packets;
-	__u64 t, n = nearest_period(tally, now, &t);
-
-	if (!f)
-		f = bpf_map_lookup_elem(&flows, &key);
-	if (!f || open_cell(f, p, n)) {
-		// The agent may be deleting this flow as idle. The update takes the same lock,
-		// so either the agent sees the cell that was just opened, or the flow is made anew.
-		if (!(int)bpf_map_update_elem(&flows, &key, &no_flow, BPF_NOEXIST))
-			__sync_fetch_and_add(&shared.entries, 1);
-		if (!(f = bpf_map_lookup_elem(&flows, &key))) {
-			if (role != ROLE_EXIT)
-				add_stat(STAT_UNTRACKED, packets);
-			return NO_ROOM;
-		}
-		open_cell(f, p, n);
+	if (!(f = open_arrival(&p->ip, &key, tally, now, f, ~0U))) {
+		if (role != ROLE_EXIT)
+			add_stat(STAT_UNTRACKED, packets);
+		return NO_ROOM;
 	}
 	if (role <= ROLE_END)
 		add_stat(role == ROLE_END ? STAT_ENDED : STAT_TRANSIT, packets);
-
-	struct cell *c = &f->cells[bounded(n, 4)];
-	if (is_late(tally, t)) {
-		c->late += packets;
-		return 0;
-	}
-	if (!c->packets)
-		c->first = t;
-	c->last = t;
-	c->packets += packets;
-	c->octets += tally->wire.octets;
-	__u64 sum = t * packets;
-	if ((c->sum_lo += sum) < sum)
-		c->sum_hi++;
-	if (p->ip.hop_limit < c->hop_min)
-		c->hop_min = p->ip.hop_limit;
-	if (p->ip.hop_limit > c->hop_max)
-		c->hop_max = p->ip.hop_limit;
-	if (tally->mark.delay && c->samples <= 64) {
-		if (c->samples++) {
-			struct sample s = {.key = key, .time = t, .period = n};
-			bpf_map_push_elem(&samples, &s, 0);
-		} else {
-			c->sample = t;
-		}
-	}
+	add_packet(f, &key, tally, p->ip.hop_limit);
 	return 0;
 }
 

@@ -12,7 +12,7 @@ __noinline int pass_on(struct __sk_buff *skb, struct packet *p)
 		return NEXT;
 	struct tally t;
 	read_tally(skb, p, &t);
-	__u32 exit = (mix(mix(0, skb->ifindex), next_hop_of(skb)) & DETAIL_MASK) | (DETAIL_MASK + 1) / 2; // never 0, nor EXIT_ENDED
+	__u32 exit = exit_of(skb->ifindex, next_hop_of(skb));
 	if (shared.count_egress && is_for_every_hop(p))
 		count(p, &t, with_detail(ROLE_TRANSIT_EGRESS, exit), bpf_ktime_get_ns(), 0);
 	// An exit needs only its period, for which the coarse clock will do.
@@ -23,8 +23,11 @@ __noinline int pass_on(struct __sk_buff *skb, struct packet *p)
 SEC("tc")
 int core_egress(struct __sk_buff *skb)
 {
+	__u32 tag = take_tag(skb);
+	if (tag == TAG_MARKED)
+		return NEXT;
 	// A tc or nftables redirect brings a packet here without passing netfilter's forward hook.
-	if (take_tag(skb) == TAG_ENDED && !is_tagged(skb) && flags_of(skb->ingress_ifindex) & LINK_INWARD)
+	if (tag == TAG_ENDED && !is_tagged(skb) && flags_of(skb->ingress_ifindex) & LINK_INWARD)
 		note_wrong_end(skb->ifindex, bpf_ktime_get_ns());
 	if (is_plain(skb, ETHERNET) || is_tagged(skb) || !(flags_of(skb->ingress_ifindex) & LINK_INWARD))
 		return NEXT;

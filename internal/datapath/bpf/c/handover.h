@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: BSD-3-Clause OR GPL-2.0-only
-// Giving a marked packet to a loop, or doing the loop's work when none can take it.
+// Giving a marked packet to a loop, or doing the loop's work in the kernel.
 #pragma once
 
 #include "count.h"
@@ -28,34 +28,89 @@ static __always_inline void remove_mark(struct __sk_buff *skb, struct packet *p,
 	disarm(skb, p);
 }
 
-// hand_over gives a marked packet to a loop. When none can take it, the
-// packet is counted here and goes on, so that the period stays exact.
+// An arrival is a marked packet that ends here, or that must lose its option.
+struct arrival {
+	struct tally tally;
+	struct meta meta;
+};
+
+// is_for_kernel is true of a mark that needs nothing but counting.
+static __always_inline int is_for_kernel(const struct mark *m)
+{
+	return shared.offload && !m->extended && !m->two_way;
+}
+
+// end_in_kernel is the kernel's path. It returns a verdict, or TO_LOOP with the packet as it was.
+__noinline int end_in_kernel(struct __sk_buff *skb, struct packet *p, struct arrival *a)
+{
+	if (!p || !a)
+		return TO_LOOP;
+	struct tally *t = &a->tally;
+	__u64 connection = a->meta.connection, now = a->meta.time;
+	enum standing standing = standing_of(connection, now);
+	if (standing == IN_LOOP && shared.offload != OFFLOAD_ALWAYS && !skb->gso_size)
+		return TO_LOOP;
+	int wrapped = p->holder_next == IPV6 && a->meta.flags & FLAG_LOCAL;
+	if (wrapped ? skb->gso_size && shared.no_decap : p->holder_next != TCP && p->holder_next != UDP)
+		return TO_LOOP;
+	if (!is_alone(skb, p) || (skb->gso_size && gso_type_of(skb) & ~(GSO_PLAIN | (wrapped ? GSO_IN_IP6 : 0))))
+		return TO_LOOP;
+	if (standing != OWNER) {
+		struct turn turn = turn_of(&p->ip, connection, spread(skb), now);
+		if (!take_over(&turn, now))
+			return TO_LOOP;
+	}
+
+	struct flow_key key = t->key;
+	key.role = ROLE_END;
+	struct flow *f = open_arrival(&p->ip, &key, t, now, 0, shared.offload_room);
+	int outcome = !f ? NOT_WRAPPED : wrapped ? unwrap_here(skb, p, 0) : unmark_here(skb, p);
+	if (!outcome)
+		return TO_LOOP;
+	add_packet(f, &key, t, p->ip.hop_limit);
+	add_stat(STAT_ENDED, t->wire.packets);
+	if (a->meta.flags & FLAG_CHECK)
+		tag_ended(skb);
+	return wrapped && outcome == CONGESTED ? TC_ACT_SHOT : NEXT;
+}
+
+// hand_over deals with a marked packet on the kernel's path, or gives it to a loop. When
+// neither will do, it is counted here and goes on, so that the period stays exact.
 __noinline int hand_over(struct __sk_buff *skb, struct packet *p, __u32 kind, __u32 flags, __u64 now)
 {
 	if (!p)
 		return NEXT;
-	struct meta m = {.time = now, .kind = kind, .flags = flags, .ifindex = skb->ifindex};
-	struct tally t = {};
+	struct arrival a = {.meta = {.time = now, .kind = kind, .flags = flags, .ifindex = skb->ifindex}};
+	struct tally *t = &a.tally;
 	if (kind == KIND_END)
-		read_tally(skb, p, &t);
+		read_tally(skb, p, t);
 	else
-		measure(skb, p, &t.wire);
+		measure(skb, p, &t->wire);
+	if (kind == KIND_END && is_for_kernel(&t->mark) && (a.meta.connection = connection_of(skb, p, now))) {
+		int verdict = end_in_kernel(skb, p, &a);
+		if (verdict != TO_LOOP)
+			return verdict;
+	}
 	// Sequence numbers only make sense on one queue.
-	m.queue = t.mark.extended ? t.mark.id % shared.queues : spread(skb);
-	if (!steer(skb, &t.wire, &m))
-		return to_pipe(skb, m.queue);
+	a.meta.queue = t->mark.extended ? t->mark.id % shared.queues : spread(skb);
+	if (!is_fragile(skb, flags & FLAG_EGRESS) && !steer(skb, &t->wire, &a.meta))
+		return to_pipe(skb, a.meta.queue);
 	if (kind == KIND_ERROR)
 		return NEXT;
 
 	if (kind == KIND_END) {
-		count(p, &t, ROLE_END, now, 0);
-		int outcome = flags & FLAG_LOCAL ? unwrap_here(skb, p) : NOT_WRAPPED;
+		if (a.meta.connection) {
+			struct turn turn = {.connection = a.meta.connection, .forced = 1};
+			take_over(&turn, now); // so that its later packets do not fall behind this one in turn
+		}
+		count(p, t, ROLE_END, now, 0);
+		int outcome = flags & FLAG_LOCAL ? unwrap_here(skb, p, 1) : NOT_WRAPPED;
 		if (outcome != NOT_WRAPPED)
 			return outcome == UNWRAPPED ? NEXT : TC_ACT_SHOT;
 		if (p->has_auth) // its sender marked it, and the receiver checks that
 			return NEXT;
 	}
-	remove_mark(skb, p, t.wire.packets);
+	remove_mark(skb, p, t->wire.packets);
 	if (flags & FLAG_CHECK)
 		tag_ended(skb);
 	return NEXT;

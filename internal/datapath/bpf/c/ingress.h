@@ -33,18 +33,18 @@ static __always_inline int is_for_another(struct __sk_buff *skb, const struct pa
 	return is_multicast(&p->ip) ? in & LINK_ECHOES : in & LINK_PORT;
 }
 
-// pass_error gives a loop an ICMPv6 error about a marked packet, if the loop has a use for it.
-__noinline int pass_error(struct __sk_buff *skb, struct packet *p, __u32 in)
+#define PASSES_ON -1
+
+// route_error returns the flags with which a loop is to get an ICMPv6 error about a marked packet, or PASSES_ON.
+__noinline int route_error(struct __sk_buff *skb, struct packet *p, __u32 in)
 {
 	struct prediction r = {.in = in};
 	predict(skb, p, &r);
 	if (r.path >= PATH_OUT)
-		return hand_over(skb, p, KIND_ERROR, 0, 0);
+		return 0;
 	// A source needs the path's MTU even where the sender is behind a core interface.
-	return shared.rule_count ? hand_over(skb, p, KIND_ERROR, FLAG_PASSING, 0) : NEXT;
+	return shared.rule_count ? FLAG_PASSING : PASSES_ON;
 }
-
-#define PASSES_ON -1
 
 // arrive counts a marked packet as transit and returns PASSES_ON, or returns the flags with which it ends.
 __noinline int arrive(struct __sk_buff *skb, struct packet *p, __u32 in, __u64 now)
@@ -94,8 +94,10 @@ int core_ingress(struct __sk_buff *skb)
 	__u32 in = flags_of(skb->ifindex);
 	if (is_for_another(skb, &p, in))
 		return NEXT;
-	if (!is_marked(&p))
-		return quotes_marked(skb, &p) ? pass_error(skb, &p, in) : NEXT;
+	if (!is_marked(&p)) {
+		int flags = quotes_marked(skb, &p) ? route_error(skb, &p, in) : PASSES_ON;
+		return flags == PASSES_ON ? NEXT : hand_over(skb, &p, KIND_ERROR, flags, 0);
+	}
 	__u64 now = bpf_ktime_get_ns();
 	int flags = arrive(skb, &p, in, now);
 	return flags == PASSES_ON ? NEXT : hand_over(skb, &p, KIND_END, flags, now);

@@ -7,8 +7,8 @@
 //	layout/options.h  the carrier, which is where the mark rides
 //
 // layout/packet.h reads a packet into a struct packet, layout/edit.h changes
-// one, and layout/xdp.h reads what direct mode takes. The programs use those
-// three, and hold no offsets of their own.
+// one, layout/state.h reads what the kernel keeps beside it, and layout/xdp.h has
+// what direct mode takes. The programs use those, and hold no offsets of their own.
 #pragma once
 
 #include "layout/edit.h"

@@ -9,6 +9,7 @@
 #include <bpf/bpf_helpers.h>
 
 #define NEXT TC_ACT_UNSPEC // on to the operator's own filters
+#define TO_LOOP -2         // not a verdict yet
 
 #define MAX_QUEUES 16 // the first sockets: one for each pipe
 #define MAX_SOCKETS 256
@@ -16,8 +17,13 @@
 #define MAX_RULES 64
 #define BATCH 64
 #define FRAME_ROOM 1792 // the bytes of a packet that one UMEM frame holds
+#define PATH_SLOTS 4096
+#define SECOND 1000000000ULL
 
-enum kind { KIND_SOURCE = 1, KIND_END, KIND_STRIP, KIND_ERROR };
+// A loop sends no KIND_COPY on: its original has gone ahead, unmarked.
+enum kind { KIND_SOURCE = 1, KIND_END, KIND_STRIP, KIND_ERROR, KIND_COPY };
+
+enum offload { OFFLOAD_NEVER, OFFLOAD_AUTO, OFFLOAD_ALWAYS };
 
 enum flag {
 	FLAG_EGRESS = 1,  // it goes back to the interface's egress, not its ingress
@@ -27,6 +33,7 @@ enum flag {
 	FLAG_DIRECT = 16, // XDP has routed it, and lowered its hop limit
 	FLAG_PASSING = 32, // an error that goes on through the core: the loop only reads it
 	FLAG_CHECK = 64,   // it ends here by a prediction, which is checked when it returns
+	FLAG_NEW = 128,    // its connection has not been handed to the kernel
 };
 
 // Values of skb->tc_index, which carries a word from one program to the next.
@@ -35,6 +42,8 @@ enum tag {
 	TAG_STEERED = 0xA170, // on its way into a pipe
 	TAG_RETURNED,         // back from a loop, which left an option or a quote in it
 	TAG_UNMARKED,         // back from a loop, with FLAG_CHECK
+	TAG_COPIED,           // a copy for a loop to look at
+	TAG_MARKED,           // marked in the kernel, and on its way back from the gate
 	TAG_ENDED,            // counted as ending here, and now on its way through the node
 };
 
@@ -46,6 +55,9 @@ enum stat {
 	STAT_ALREADY_MARKED,
 	STAT_OVERLOAD,
 	STAT_STALLED,
+	STAT_FRAGILE,
+	STAT_MARKED,
+	STAT_UNMATCHED,
 	STAT_TRANSIT,
 	STAT_ENDED,
 	STAT_LEFT_ON,
@@ -68,9 +80,10 @@ struct meta {
 	__u8 next_header; // 59, so that GRO leaves it alone
 	__u8 queue;
 	__u8 stamp; // 1 + the entry of socket.stamps that takes the time of its return; 0 for none
-	__u8 unused;
+	__u8 segments; // the packets that have this claim, or 0 if they are too many
 	__u32 mark;
 	__u32 priority;
+	__u64 connection; // a hash, or 0 if the kernel takes no packets of its kind
 };
 
 // socket tells the programs whether a socket can take a packet. Each writer
@@ -86,7 +99,10 @@ struct socket {
 	__u32 arrived; // the newest claim that has left the pipe
 	__u32 newest;  // the newest claim
 	__u8 pad1[52];
+	// The programs write these on the loop's CPU.
 	__u64 stamps[BATCH];
+	__u32 returned; // the claim of the last packet that came back
+	__u8 pad2[60];
 };
 
 // rule is one match of direct mode's prefilter. The ranges are in host order.
@@ -119,6 +135,17 @@ struct shared {
 	__u32 seen[5]; // by P: a packet had this period
 	__u32 rule_count;
 
+	// The kernel's own path.
+	__u32 offload;         // an enum offload
+	__u32 offload_room;    // it adds flows while there are fewer entries than this
+	__u32 flow_generation; // of the connections that belong to a flow
+	__u32 rest_generation; // of those that belong to none
+	__u32 bucket_mask;
+	__u32 no_decap;        // the kernel cannot take an outer header off an aggregate
+	__u64 clock_error;
+	__u64 fragments_until; // monotonic: a loop may have fragments
+	__u32 hash_keys[10];   // random
+
 	// What the agent knows of the node's routing.
 	__u32 core_count;
 	__u32 edge_count;
@@ -135,6 +162,7 @@ struct shared {
 
 	struct link links[LINK_SLOTS];
 	struct rule rules[MAX_RULES];
+	__u64 path_mtus[PATH_SLOTS];
 	__u8 exempt_ports[8192]; // a bit for each port
 };
 
@@ -155,10 +183,12 @@ static __always_inline __u64 bounded(__u64 i, __u64 size)
 	return i & (size - 1);
 }
 
+#define MULTIPLIER 0x9E3779B97F4A7C15ULL
+
 // mix adds a word to a hash.
 static __always_inline __u64 mix(__u64 hash, __u64 word)
 {
-	hash = (hash ^ word) * 0x9E3779B97F4A7C15ULL;
+	hash = (hash ^ word) * MULTIPLIER;
 	return hash ^ hash >> 32;
 }
 

@@ -2,6 +2,7 @@
 // The way into a socket, and the way back.
 #pragma once
 
+#include "lanes.h"
 #include "layout.h"
 
 struct {
@@ -38,6 +39,7 @@ static __always_inline int steer(struct __sk_buff *skb, const struct wire *w, st
 		return refusal;
 	m->ethertype = ETHERTYPE_IP6;
 	m->next_header = NO_NEXT_HEADER;
+	m->segments = w->packets > 255 ? 0 : w->packets;
 	m->mark = skb->mark;
 	m->priority = skb->priority;
 	if (bpf_skb_change_head(skb, sizeof(*m), 0))
@@ -45,6 +47,8 @@ static __always_inline int steer(struct __sk_buff *skb, const struct wire *w, st
 	struct meta *head = (void *)(long)skb->data;
 	if ((void *)(head + 1) <= (void *)(long)skb->data_end) // as the helper has just made it
 		*head = *m;
+	if (m->connection && m->kind != KIND_COPY)
+		enter_lane(m->connection, m->queue, m->claim);
 	return 0;
 }
 
@@ -60,31 +64,9 @@ static __always_inline __u32 spread(struct __sk_buff *skb)
 	return shared.queues > 1 ? (__u64)bpf_get_hash_recalc(skb) * shared.queues >> 32 : 0;
 }
 
-// gate sees what nftables forwards to the first pipe, still as one aggregate.
-// What should not or cannot reach a socket goes straight back; nftables does
-// not see a packet again that tc has redirected.
-SEC("tc")
-int gate(struct __sk_buff *skb)
+static __always_inline __u32 source_queue(struct __sk_buff *skb)
 {
-	if (skb->tc_index == TAG_STEERED)
-		return TC_ACT_OK;
-	struct meta m = {.kind = KIND_SOURCE, .flags = FLAG_EGRESS, .ifindex = skb->ingress_ifindex}; // fwd sets it
-	if (!m.ifindex)
-		return TC_ACT_SHOT; // the pipe's own traffic
-	struct packet p = {};
-	struct wire w;
-	parse(skb, &p, ETHERNET);
-	if (skb->vlan_present || is_control(skb, &p))
-		return bpf_redirect(m.ifindex, 0);
-	measure(skb, &p, &w);
-	if (!shared.has_ordered)
-		m.queue = spread(skb);
-	int refusal = is_marked(&p) ? 1 + STAT_ALREADY_MARKED : p.problem ?: steer(skb, &w, &m);
-	if (refusal) {
-		add_stat(refusal - 1, w.packets);
-		return bpf_redirect(m.ifindex, 0);
-	}
-	return m.queue ? to_pipe(skb, m.queue) : TC_ACT_OK;
+	return shared.has_ordered ? 0 : spread(skb);
 }
 
 // deliver runs at a pipe's far end. Without a socket there, the frame goes on to give_back.
@@ -118,7 +100,7 @@ int give_back(struct __sk_buff *skb)
 		struct meta m;
 		struct ethernet eth;
 	} h;
-	if (bpf_skb_load_bytes(skb, 0, &h, sizeof(h.m) + sizeof(h.eth)) || h.m.ethertype != ETHERTYPE_IP6 || h.m.next_header != NO_NEXT_HEADER)
+	if (bpf_skb_load_bytes(skb, 0, &h, sizeof(h.m) + sizeof(h.eth)) || h.m.ethertype != ETHERTYPE_IP6 || h.m.next_header != NO_NEXT_HEADER || h.m.kind == KIND_COPY)
 		return TC_ACT_SHOT; // the pipe's own traffic
 	if (bpf_skb_adjust_room(skb, -(int)sizeof(h.m), BPF_ADJ_ROOM_MAC, 0) ||
 	    bpf_skb_store_bytes(skb, 0, &h.eth, sizeof(h.eth), 0)) {
@@ -132,8 +114,10 @@ int give_back(struct __sk_buff *skb)
 		skb->tc_index = h.m.flags & FLAG_CHECK ? TAG_UNMARKED : 0;
 	else
 		skb->tc_index = h.m.kind == KIND_SOURCE ? 0 : TAG_RETURNED;
+	struct socket *s = &shared.sockets[bounded(h.m.queue, MAX_QUEUES)];
+	s->returned = h.m.claim;
 	if (h.m.stamp)
-		shared.sockets[bounded(h.m.queue, MAX_QUEUES)].stamps[bounded(h.m.stamp - 1, BATCH)] = bpf_ktime_get_ns();
+		s->stamps[bounded(h.m.stamp - 1, BATCH)] = bpf_ktime_get_ns();
 	if (h.m.flags & FLAG_REROUTE)
 		return bpf_redirect_neigh(h.m.ifindex, 0, 0, 0);
 	return bpf_redirect(h.m.ifindex, h.m.flags & FLAG_EGRESS ? 0 : BPF_F_INGRESS);

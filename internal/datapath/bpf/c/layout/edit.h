@@ -1,12 +1,68 @@
 // SPDX-License-Identifier: BSD-3-Clause OR GPL-2.0-only
-// Changing a packet in the kernel, for when no loop can take it.
+// Marking and unmarking a packet in the kernel.
 #pragma once
 
-#include "packet.h"
+#include "state.h"
 
-struct endpoints {
-	struct address from, to;
-};
+// An aggregate keeps the size of its segments, and a checksum that has been checked stays so.
+#define KEEP_OFFLOADS (BPF_F_ADJ_ROOM_FIXED_GSO | BPF_F_ADJ_ROOM_NO_CSUM_RESET)
+// With these, a kernel that knows them both forgets that an aggregate was in a tunnel.
+#define DECAP_IP6_IN_IP6 (1 << 8 | 1 << 12)
+
+// longest_to_routers is the length of an unmarked, simple packet's longest segment, as a Linux router
+// will reckon it once it has the carrier. That takes a Destination Options header for the start of TCP's.
+static __always_inline __u32 longest_to_routers(struct __sk_buff *skb, const struct packet *p, const struct wire *w, const struct carrier *c)
+{
+	if (!skb->gso_size)
+		return w->longest;
+	if (p->proto == UDP)
+		return IP6_LEN + 8 + skb->gso_size;
+	__u8 misread = 0;
+	if (c->proto == DEST && c->size == 8 && !c->wraps)
+		fetch(skb, p->upper + 12 - 8, &misread, 1);
+	__u32 reckoned = IP6_LEN + (misread >> 4) * 4 + skb->gso_size - 8;
+	return reckoned > w->longest ? reckoned : w->longest;
+}
+
+// outer_label is the flow label that option.Packet.Wrap gives a simple packet that has none.
+static __always_inline __u32 outer_label(struct __sk_buff *skb, const struct packet *p)
+{
+	__be32 ports = 0;
+	load(skb, p->upper, &ports, 4);
+	return mix(mix(hash_as_loop(p->ip.src), hash_as_loop(p->ip.dst)), (__u64)p->proto << 32 | bpf_ntohl(ports)) >> 44 ?: 1;
+}
+
+// wrap is add_mark for a carrier with an outer header.
+__noinline int wrap(struct __sk_buff *skb, struct packet *p, struct carrier *c, struct mark *m)
+{
+	if (!p || !c || !m)
+		return 0;
+	struct {
+		struct ip6 ip;
+		__be32 header[4];
+	} h = {{p->ip.flow, bpf_htons(ip_len(&p->ip) + c->size), c->proto, TUNNEL_HOP_LIMIT}};
+	if (!label_of(&p->ip))
+		h.ip.flow |= bpf_htonl(outer_label(skb, p));
+	__builtin_memcpy(h.ip.src, &c->outer, sizeof(c->outer));
+	fill_header(h.header, c, IPV6, m);
+	__u32 size = IP6_LEN + (c->size == 8 ? 8 : 16);
+	if (bpf_skb_adjust_room(skb, size, BPF_ADJ_ROOM_MAC, KEEP_OFFLOADS | BPF_F_ADJ_ROOM_ENCAP_L3_IPV6))
+		return 0;
+	bpf_skb_store_bytes(skb, p->start, &h, size, 0); // as the helper has just made room, it cannot fail
+	return 1;
+}
+
+// add_mark does what option.Carrier.Add does to a simple packet that is leaving, and reports whether it could.
+static __always_inline int add_mark(struct __sk_buff *skb, struct packet *p, struct carrier *c, struct mark *m)
+{
+	if (c->wraps)
+		return wrap(skb, p, c, m);
+	__u32 size = c->size == 8 ? 8 : 16;
+	if (bpf_skb_adjust_room(skb, size, BPF_ADJ_ROOM_NET, KEEP_OFFLOADS))
+		return 0;
+	write_mark((void *)(long)skb->data + ETHERNET, (void *)(long)skb->data_end, &p->ip, c, m);
+	return 1;
+}
 
 // The operator's own ip6tnl devices. An address of zeros stands for any.
 struct {
@@ -44,19 +100,29 @@ static __always_inline int kernel_unwraps(const struct ip6 *ip)
 
 enum { NOT_WRAPPED, UNWRAPPED, CONGESTED };
 
-// unwrap_here does what option.Packet.Unwrap does, for when the loop cannot.
-__noinline int unwrap_here(struct __sk_buff *skb, struct packet *p)
+// unwrap_here does what option.Packet.Unwrap does. Unless it must, it leaves
+// alone a packet that would still count as a tunnel's, or may have a mark inside.
+__noinline int unwrap_here(struct __sk_buff *skb, struct packet *p, __u32 must)
 {
 	enum { ECN = 0x30, ECT1 = 0x10, ECT0 = 0x20, CE = 0x30 };
-	__u8 head[2];
+	__u8 head[8];
 	if (!p || p->holder_next != IPV6 || !is_alone(skb, p) || p->upper + IP6_LEN > skb->len ||
-	    bpf_skb_load_bytes(skb, p->upper, head, 2) || head[0] >> 4 != 6 || kernel_unwraps(&p->ip))
+	    bpf_skb_load_bytes(skb, p->upper, head, sizeof(head)) || head[0] >> 4 != 6 || kernel_unwraps(&p->ip) ||
+	    (!must && is_extension(head[offsetof(struct ip6, next)])))
 		return NOT_WRAPPED;
 	__u8 outer = bpf_ntohl(p->ip.flow) >> 16 & ECN, inner = head[1] & ECN;
 	if (outer == CE && !inner)
 		return CONGESTED;
-	if (bpf_skb_adjust_room(skb, (int)p->start - (int)p->upper, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO)) {
-		add_stat(STAT_DROPPED, skb->gso_segs ?: 1);
+	int shrink = (int)p->start - (int)p->upper, is_aggregate = skb->gso_size && !shared.no_decap;
+	long err = bpf_skb_adjust_room(skb, shrink, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO | (is_aggregate ? DECAP_IP6_IN_IP6 : 0));
+	if (err == -EINVAL && is_aggregate) {
+		shared.no_decap = 1;
+		if (must)
+			err = bpf_skb_adjust_room(skb, shrink, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO);
+	}
+	if (err) {
+		if (must)
+			add_stat(STAT_DROPPED, skb->gso_segs ?: 1);
 		return NOT_WRAPPED;
 	}
 	if (outer == CE || (outer == ECT1 && inner == ECT0)) {
@@ -77,14 +143,13 @@ __noinline int disarm(struct __sk_buff *skb, struct packet *p)
 	return 0;
 }
 
-// unmark_here removes an option that has the first header to itself, for when
-// the loop cannot. It reports whether it did.
+// unmark_here removes an option that has the first header to itself. It reports whether it did.
 static __always_inline int unmark_here(struct __sk_buff *skb, const struct packet *p)
 {
 	__u32 size = (p->holder_words + 1) * 8;
 	if (!is_alone(skb, p))
 		return 0;
-	if (bpf_skb_adjust_room(skb, -(int)size, BPF_ADJ_ROOM_NET, BPF_F_ADJ_ROOM_FIXED_GSO))
+	if (bpf_skb_adjust_room(skb, -(int)size, BPF_ADJ_ROOM_NET, KEEP_OFFLOADS))
 		return 0;
 	struct {
 		__be16 payload_len;

@@ -30,6 +30,10 @@ struct address {
 	__u8 bytes[16];
 };
 
+struct endpoints {
+	struct address from, to;
+};
+
 struct ip6 {
 	__be32 flow;
 	__be16 payload_len;
@@ -72,6 +76,26 @@ static __always_inline __u64 hash_address(__u64 hash, const __u8 *address)
 {
 	const __u32 *words = (const __u32 *)address;
 	return mix(mix(hash, (__u64)words[0] << 32 | words[1]), (__u64)words[2] << 32 | words[3]);
+}
+
+// hash_as_loop is option.HashAddress.
+static __always_inline __u64 hash_as_loop(const __u8 *address)
+{
+	const __u32 *words = (const __u32 *)address;
+	__u64 high = (__u64)bpf_ntohl(words[0]) << 32 | bpf_ntohl(words[1]), low = (__u64)bpf_ntohl(words[2]) << 32 | bpf_ntohl(words[3]);
+	return (high * MULTIPLIER >> 7 ^ low) * MULTIPLIER;
+}
+
+// hash_connection stands for a 5-tuple, and is never 0. It is the hash NH of RFC 4418
+// under random keys, so nobody can choose two connections that are taken for one.
+static __always_inline __u64 hash_connection(const struct ip6 *ip, __u8 proto, __u32 ports)
+{
+	const __u32 *words = (const __u32 *)ip->src, *keys = shared.hash_keys;
+	__u64 sum = (__u64)(ports + keys[8]) * (proto + keys[9]);
+#pragma unroll
+	for (int i = 0; i < 8; i += 2)
+		sum += (__u64)(words[i] + keys[i]) * (words[i + 1] + keys[i + 1]);
+	return mix(sum >> 32, sum) | 1ULL << 63;
 }
 
 // is_on_link is true of packets that never cross a router.

@@ -79,12 +79,18 @@ static __always_inline void read_station(struct __sk_buff *skb, struct station *
 		fetch(skb, offsetof(struct ethernet, to), s->mac, sizeof(s->mac));
 }
 
+static __always_inline __u64 number_of_mac(const __u8 *mac)
+{
+	const __u16 *words = (const __u16 *)mac;
+	return (__u64)bpf_ntohs(words[0]) << 32 | (__u64)bpf_ntohs(words[1]) << 16 | bpf_ntohs(words[2]);
+}
+
 // next_hop_of returns a number for the neighbour that an Ethernet frame is sent to.
 static __always_inline __u64 next_hop_of(struct __sk_buff *skb)
 {
 	__u32 words[2] = {};
 	load(skb, offsetof(struct ethernet, to), words, 8);
-	return (__u64)words[0] << 16 | (words[1] & 0xFFFF);
+	return number_of_mac((__u8 *)words);
 }
 
 #endif

@@ -155,6 +155,12 @@ static __always_inline void read_mark(frame *skb, const struct packet *p, struct
 	read_option(skb, p->option, p->option_len, m);
 }
 
+// is_simple is true of TCP or UDP with no extension header.
+static __always_inline int is_simple(const struct packet *p)
+{
+	return p->ip.next == TCP || p->ip.next == UDP;
+}
+
 // is_for_every_hop is true when the mark is meant for every node on the way.
 static __always_inline int is_for_every_hop(const struct packet *p)
 {

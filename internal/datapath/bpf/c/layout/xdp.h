@@ -14,9 +14,12 @@ struct fields {
 struct simple_packet {
 	struct ip6 ip;
 	struct fields fields;
+	struct mark mark;
+	__u32 ports; // as on the wire
 	__u32 upper_len;
 	__u16 check; // the upper layer's checksum
 	__u8 marked;
+	__u8 alone; // the size of the header, if the option fills it
 };
 
 // is_addressed_to is true of a frame that is long enough to read, and has this destination.
@@ -45,6 +48,11 @@ static __always_inline int parse_simple(struct xdp_md *ctx, struct simple_packet
 		if (upper[3] >= MONITOR_LEN && ((void *)upper + 16 > end || upper[12] || upper[13]))
 			return 0;
 		__u32 size = (upper[1] + 1) * 8;
+		__be32 words[3] = {*(__be32 *)(upper + 4)};
+		if (upper[3] >= MONITOR_LEN && (void *)upper + 16 <= end)
+			words[1] = *(__be32 *)(upper + 8);
+		decode_option(words, upper[3], &p->mark);
+		p->alone = size <= 16 && size == 4 + upper[3] ? size : 0;
 		proto = upper[0];
 		p->upper_len -= size;
 		upper += size;
@@ -53,6 +61,7 @@ static __always_inline int parse_simple(struct xdp_md *ctx, struct simple_packet
 		return 0;
 	p->fields = (struct fields){.value = {proto, upper[0] << 8 | upper[1], upper[2] << 8 | upper[3], dscp_of(&p->ip)}};
 	__builtin_memcpy(p->fields.addr, p->ip.src, 32);
+	p->ports = *(__u32 *)upper;
 	p->check = *(__u16 *)(upper + 6);
 	if (proto == TCP) {
 		if ((void *)upper + 18 > end)
@@ -97,4 +106,40 @@ static __always_inline int forward_to(void *frame, void *end, const __u8 mac[6])
 	__builtin_memcpy(frame, mac, 6);
 	ip->hop_limit--;
 	return 1;
+}
+
+// resize moves the link's header and the fixed one, to make room behind them or
+// to cover it. It returns where the fixed header now is, or 0 if nothing has changed.
+static __always_inline struct ip6 *resize(struct xdp_md *ctx, const struct simple_packet *p, int growth, const struct ethernet *link)
+{
+	if (bpf_xdp_adjust_head(ctx, -growth))
+		return 0;
+	void *data = (void *)(long)ctx->data;
+	struct ip6 *ip = data + ETHERNET;
+	if ((void *)(ip + 1) > (void *)(long)ctx->data_end) // the frame is known to be longer
+		return 0;
+	__builtin_memcpy(data, link, ETHERNET);
+	*ip = p->ip;
+	ip->hop_limit--;
+	return ip;
+}
+
+// forward_marked readies a frame for its next hop, with the option. It reports whether it could.
+static __always_inline int forward_marked(struct xdp_md *ctx, const struct simple_packet *p, const struct ethernet *link, const struct carrier *c, const struct mark *m)
+{
+	struct ip6 *ip = resize(ctx, p, c->size, link);
+	if (ip)
+		write_mark(ip, (void *)(long)ctx->data_end, &p->ip, c, m);
+	return ip != 0;
+}
+
+// forward_unmarked is the same for a frame that is to lose an option which is alone.
+static __always_inline int forward_unmarked(struct xdp_md *ctx, const struct simple_packet *p, const struct ethernet *link)
+{
+	struct ip6 *ip = resize(ctx, p, -(int)p->alone, link);
+	if (ip) {
+		ip->next = p->fields.value[0];
+		ip->payload_len = bpf_htons(p->upper_len);
+	}
+	return ip != 0;
 }

@@ -1,0 +1,120 @@
+// SPDX-License-Identifier: BSD-3-Clause OR GPL-2.0-only
+// A source's packets: the kernel marks them, or a loop does, or they go on as they are.
+#pragma once
+
+#include "handed.h"
+#include "steer.h"
+
+// What the gate knows of the packet in hand.
+struct passing {
+	struct job job; // its time is coarse until the packet is marked
+	struct meta meta;
+	__u32 gso_type;
+	__u32 forced; // no loop can take it
+};
+
+// wants_kernel is true of a packet that datapath.offload gives to the kernel, unless its connection is there already.
+static __always_inline int wants_kernel(struct __sk_buff *skb, const struct passing *g)
+{
+	return shared.offload == OFFLOAD_ALWAYS || g->forced || skb->gso_size || skb->sk;
+}
+
+// mark_here is the kernel's path. It returns a verdict, or TO_LOOP with the packet as it was.
+__noinline int mark_here(struct __sk_buff *skb, struct packet *p, struct passing *g)
+{
+	if (!p || !g || g->job.now > shared.sockets[0].lease || !is_simple(p) || g->gso_type & ~GSO_PLAIN)
+		return TO_LOOP;
+	__u64 connection = g->meta.connection;
+	__u32 ifindex = g->meta.ifindex;
+	enum standing standing = standing_of(connection, g->job.now);
+	struct handed *h = find_handed(connection, ifindex, &p->ip);
+	if (!h) {
+		g->meta.flags |= FLAG_NEW;
+		return TO_LOOP;
+	}
+	__u32 flow = h->flow;
+	struct marking *m = marking_of(flow);
+	if (!m || (flow && standing == IN_LOOP && !wants_kernel(skb, g)))
+		return TO_LOOP;
+
+	struct job *j = &g->job;
+	if (flow && (!fits(j, &p->ip, h, m, longest_to_routers(skb, p, &j->tally.wire, &m->carrier)) || (m->carrier.wraps && has_tunnel_key(skb))))
+		return TO_LOOP;
+	if (standing != OWNER) {
+		struct turn t = turn_of(&p->ip, connection, source_queue(skb), g->job.now);
+		t.forced = g->forced;
+		if (!take_over(&t, g->job.now))
+			return TO_LOOP;
+	}
+	if (!flow) {
+		add_stat(STAT_UNMATCHED, j->tally.wire.packets);
+		return bpf_redirect(ifindex, 0);
+	}
+
+	j->now = bpf_ktime_get_ns();
+	j->ifindex = ifindex;
+	j->firewall_mark = skb->mark;
+	j->exit = exit_of(ifindex, next_hop_of(skb));
+	struct flow *f = begin_job(j, &p->ip, id_of(flow), m);
+	if (!f || !add_mark(skb, p, &m->carrier, &j->tally.mark))
+		return TO_LOOP;
+	end_job(j, &p->ip, p->ip.hop_limit, f, m);
+	skb->tc_index = TAG_MARKED;
+	return m->carrier.wraps ? bpf_redirect_neigh(m->ifindex, 0, 0, 0) : bpf_redirect(ifindex, 0);
+}
+
+// show_loop gives a loop a copy of the packet, to classify its connection or to tell its sender the MTU.
+static __always_inline void show_loop(struct __sk_buff *skb)
+{
+	skb->tc_index = TAG_COPIED;
+	bpf_clone_redirect(skb, skb->ifindex, 0);
+	skb->tc_index = 0;
+}
+
+// gate sees what nftables forwards to the first pipe, still as one aggregate.
+// What does not go on to a socket goes straight back; nftables does
+// not see a packet again that tc has redirected.
+SEC("tc")
+int gate(struct __sk_buff *skb)
+{
+	if (skb->tc_index == TAG_STEERED)
+		return TC_ACT_OK;
+	__u32 ifindex = skb->ingress_ifindex; // fwd sets it
+	if (!ifindex)
+		return TC_ACT_SHOT; // the pipe's own traffic
+	struct packet p = {};
+	struct passing g = {.meta = {.kind = KIND_SOURCE, .flags = FLAG_EGRESS, .ifindex = ifindex}};
+	struct wire *wire = &g.job.tally.wire;
+	parse(skb, &p, ETHERNET);
+	if (skb->vlan_present || is_control(skb, &p))
+		return bpf_redirect(ifindex, 0);
+	measure(skb, &p, wire);
+	int refusal = is_marked(&p) ? 1 + STAT_ALREADY_MARKED : p.problem, verdict;
+	if (refusal)
+		goto unmarked;
+
+	g.job.now = bpf_ktime_get_coarse_ns();
+	if (skb->gso_size)
+		g.gso_type = gso_type_of(skb);
+	g.meta.connection = connection_of(skb, &p, g.job.now);
+	if (skb->tc_index == TAG_COPIED) {
+		g.meta.kind = KIND_COPY;
+		g.meta.flags |= FLAG_NEW;
+		return steer(skb, wire, &g.meta) ? TC_ACT_SHOT : TC_ACT_OK;
+	}
+	if (g.meta.connection && (verdict = mark_here(skb, &p, &g)) != TO_LOOP)
+		return verdict;
+
+	g.meta.queue = source_queue(skb);
+	refusal = is_fragile(skb, 1) ? 1 + STAT_FRAGILE : steer(skb, wire, &g.meta);
+	if (!refusal)
+		return g.meta.queue ? to_pipe(skb, g.meta.queue) : TC_ACT_OK;
+	g.forced = 1;
+	if (g.meta.connection && (verdict = mark_here(skb, &p, &g)) != TO_LOOP)
+		return verdict;
+	if (refusal == 1 + STAT_FRAGILE && g.meta.connection && is_simple(&p))
+		show_loop(skb);
+unmarked:
+	add_stat(refusal - 1, wire->packets);
+	return bpf_redirect(ifindex, 0);
+}

@@ -1,0 +1,55 @@
+package bpf
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/cilium/ebpf/btf"
+)
+
+// findLayout finds the parts of a packet's state that c/layout/state.h reads.
+func findLayout(kernel *btf.Spec) (l altmarkSkbLayout, err error) {
+	var skb, info *btf.Struct
+	if err := errors.Join(kernel.TypeByName("sk_buff", &skb), kernel.TypeByName("skb_shared_info", &info)); err != nil {
+		return l, err
+	}
+	l.Head, l.End, l.GsoType = offsetOf(skb.Members, "head"), offsetOf(skb.Members, "end"), offsetOf(info.Members, "gso_type")
+	if l.Head == 0 || l.End == 0 || l.GsoType == 0 {
+		return altmarkSkbLayout{}, fmt.Errorf("the kernel's struct sk_buff is not as expected: %+v", l)
+	}
+	var ids *btf.Enum
+	if kernel.TypeByName("skb_ext_id", &ids) != nil {
+		return l, nil // it has no extensions
+	}
+	l.Extensions = offsetOf(skb.Members, "active_extensions")
+	for _, id := range ids.Values {
+		// MPTCP's options are in the packet by now, and a leaving packet has passed the bridge's netfilter hooks.
+		if slices.Contains([]string{"SKB_EXT_MPTCP", "SKB_EXT_BRIDGE_NF"}, id.Name) {
+			l.SpareOut |= 1 << id.Value
+		}
+		if id.Name == "SKB_EXT_MPTCP" {
+			l.SpareIn |= 1 << id.Value
+		}
+	}
+	return l, nil
+}
+
+// offsetOf finds a member, which may lie in nameless structs and unions. It returns 0 for none.
+func offsetOf(members []btf.Member, name string) uint32 {
+	for _, m := range members {
+		var inner []btf.Member
+		switch t := m.Type.(type) {
+		case *btf.Struct:
+			inner = t.Members
+		case *btf.Union:
+			inner = t.Members
+		}
+		if m.Name == name {
+			return m.Offset.Bytes()
+		} else if at := offsetOf(inner, name); m.Name == "" && at != 0 {
+			return m.Offset.Bytes() + at
+		}
+	}
+	return 0
+}
