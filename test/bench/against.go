@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -28,6 +29,9 @@ func against(ctx context.Context, c benchCase, other string, rounds int, length 
 				theirs.run(&base, turn)
 				theirs.run(&base, turn)
 				own.run(&got, turn)
+			}
+			if lab.SleepUntil(t, time.Now().Truncate(c.period()).Add(2*c.period())); c.path.countsFlows() {
+				must(t, errors.Join(own.exact(), theirs.exact()))
 			}
 		})
 		if err != nil {

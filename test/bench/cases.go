@@ -4,9 +4,9 @@ import (
 	"encoding/binary"
 	"fmt"
 	"net/netip"
-	"regexp"
 	"slices"
 	"strings"
+	"time"
 )
 
 // path is what the router under test does.
@@ -22,29 +22,63 @@ const (
 	unmatched    path = "unmatched"
 	directSource path = "direct-source"
 	directEnd    path = "direct-end"
+	// These have two routers: with no agents, and with a source and an end.
+	plainPair path = "plain-pair"
+	pair      path = "pair"
 )
 
-func (p path) hasAgent() bool    { return p != plain && p != tcPeer && p != nfqueuePeer }
-func (p path) marksIn() bool     { return p == transit || p == end || p == directEnd }
-func (p path) isDirect() bool    { return p == directSource || p == directEnd }
-func (p path) marksOut() bool    { return p != plain && p != unmatched && p != end && p != directEnd }
+func (p path) hasAgent() bool { return p != plain && p != tcPeer && p != nfqueuePeer && p != plainPair }
+func (p path) isPair() bool   { return p == plainPair || p == pair }
+func (p path) marksIn() bool  { return p == transit || p == end || p == directEnd }
+func (p path) isDirect() bool { return p == directSource || p == directEnd }
+func (p path) marksOut() bool {
+	return p != plain && p != unmatched && p != end && p != directEnd && !p.isPair()
+}
 func (p path) countsFlows() bool { return p.hasAgent() && p != unmatched }
 
-// bulkTCP stands in for a packet size.
-const bulkTCP = 0
+// These kinds of TCP traffic stand in for a packet size.
+const (
+	bulkTCP = -iota
+	exchangeTCP
+	churnTCP
+)
+
+// offload is a datapath.offload, by the word that a case's name has for it.
+type offload string
+
+const (
+	byDefault offload = ""
+	loopOnly  offload = "-loop"
+	inKernel  offload = "-kernel"
+)
+
+func (o offload) toml() string {
+	return map[offload]string{loopOnly: "offload = false\n", inKernel: "offload = true\n"}[o]
+}
 
 // benchCase is one row of the results.
 type benchCase struct {
-	path   path
-	size   int // of the IPv6 packet, before any option
-	flows  int
-	ranges bool // the rules have prefixes and port ranges, not exact 5-tuples
+	path    path
+	offload offload
+	size    int // of the IPv6 packet, before any option
+	flows   int
+	ranges  bool // the rules have prefixes and port ranges, not exact 5-tuples
+}
+
+func (c benchCase) isTCP() bool { return c.size <= bulkTCP }
+
+// period is longer for a million flows, since no core reads and reports that many in a second while it forwards.
+func (c benchCase) period() time.Duration {
+	if c.flows == million {
+		return 10 * time.Second
+	}
+	return time.Second
 }
 
 func (c benchCase) String() string {
-	name := fmt.Sprintf("%s/%dB", c.path, c.size)
-	if c.size == bulkTCP {
-		name = string(c.path) + "/tcp"
+	name := fmt.Sprintf("%s%s/%dB", c.path, c.offload, c.size)
+	if c.isTCP() {
+		name = fmt.Sprintf("%s%s/%s", c.path, c.offload, [...]string{"tcp", "requests", "connections"}[-c.size])
 	}
 	if c.ranges {
 		return fmt.Sprintf("%s/%d-ranges", name, c.flows)
@@ -54,32 +88,63 @@ func (c benchCase) String() string {
 	return name
 }
 
-// baseline is the case that c is a share of: the same path with one flow, or else plain forwarding.
+// baseline is the case that c is a share of: the same path with one flow, the tc peer for the kernel's path, or else plain forwarding.
 func (c benchCase) baseline() benchCase {
-	if c.flows > 1 {
-		return benchCase{path: c.path, size: c.size, flows: 1}
+	switch {
+	case c.flows > 1:
+		return benchCase{path: c.path, offload: c.offload, size: c.size, flows: 1}
+	case c.offload == inKernel && !c.path.isPair():
+		return benchCase{path: tcPeer, size: c.size, flows: 1}
+	}
+	return c.plain()
+}
+
+func (c benchCase) plain() benchCase {
+	if c.path.isPair() {
+		return benchCase{path: plainPair, size: c.size, flows: 1}
 	}
 	return benchCase{path: plain, size: c.size, flows: 1}
 }
 
-func choose(filter *regexp.Regexp) (chosen []benchCase) {
-	var all []benchCase
-	for _, size := range []int{64, 1400, bulkTCP} {
-		for _, p := range []path{plain, tcPeer, nfqueuePeer, source, transit, end, unmatched, directSource, directEnd} {
-			// XDP on a veth takes the sender's offloads away, so TCP would measure the sender.
-			if size != bulkTCP || !p.isDirect() {
-				all = append(all, benchCase{path: p, size: size, flows: 1})
-			}
+func allCases() (all []benchCase) {
+	add := func(size, flows int, o offload, paths ...path) {
+		for _, p := range paths {
+			all = append(all, benchCase{path: p, offload: o, size: size, flows: flows})
 		}
 	}
-	for _, flows := range []int{1000, 10000, 100000} {
-		all = append(all, benchCase{source, 64, flows, false}, benchCase{source, 64, flows, true}, benchCase{transit, 64, flows, false}, benchCase{end, 64, flows, false})
+	for _, size := range []int{64, 1400} {
+		add(size, 1, byDefault, plain, tcPeer, nfqueuePeer, transit, unmatched)
+		add(size, 1, loopOnly, source, end, directSource, directEnd)
+		add(size, 1, inKernel, source, end, directSource, directEnd)
 	}
-	all = append(all, benchCase{source, 1400, 100000, false})
+	add(64, 1, byDefault, source, end)
+	// Direct mode has no TCP: XDP on a veth takes the sender's offloads away, so it would measure the sender.
+	add(bulkTCP, 1, byDefault, plain, tcPeer, nfqueuePeer, source, transit, end, unmatched)
+	add(bulkTCP, 1, loopOnly, source, end)
+	for _, kind := range []int{bulkTCP, exchangeTCP, churnTCP} {
+		add(kind, 1, byDefault, plainPair, pair)
+		add(kind, 1, loopOnly, pair)
+		add(kind, 1, inKernel, pair)
+	}
+	for _, flows := range []int{1000, 100_000, million} {
+		add(64, flows, byDefault, transit)
+		add(64, flows, loopOnly, source, end)
+		add(64, flows, inKernel, source, end)
+	}
+	return append(all, benchCase{path: source, offload: loopOnly, size: 64, flows: 100_000, ranges: true})
+}
+
+const million = 1_000_000
+
+// choose returns some cases, and their baselines.
+func choose(chosen func(benchCase) bool) []benchCase {
+	all := allCases()
 	wanted := map[benchCase]bool{}
 	for _, c := range all {
-		if filter.MatchString(c.String()) {
-			wanted[c], wanted[c.baseline()], wanted[c.baseline().baseline()] = true, true, true
+		if chosen(c) {
+			for ; !wanted[c]; c = c.baseline() {
+				wanted[c] = true
+			}
 		}
 	}
 	return slices.DeleteFunc(all, func(c benchCase) bool { return !wanted[c] })
@@ -96,8 +161,8 @@ const (
 
 // target returns the destination of flow i. Ten flows share a site, each with ports of its own.
 func target(i int) (netip.Addr, uint16) {
-	a := [16]byte{0x20, 0x01, 0x0D, 0xB8, 0x80, 15: 1}
-	binary.BigEndian.PutUint16(a[5:], uint16(i/rangesPerSite))
+	a := [16]byte{0x20, 0x01, 0x0D, 0xB8, 15: 1}
+	binary.BigEndian.PutUint32(a[4:], 1<<31|uint32(i/rangesPerSite)<<8)
 	return netip.AddrFrom16(a), uint16(firstPort + i%rangesPerSite*portsInRange + i%7)
 }
 
@@ -108,7 +173,7 @@ func (c benchCase) rules() string {
 		return "[[flow]]\nname = \"other\"\ndst = \"2001:db8:7::/48\"\nproto = \"udp\"\ndport = 5004\n"
 	case c.path.marksIn():
 		return ""
-	case c.size == bulkTCP:
+	case c.isTCP():
 		return "[[flow]]\nname = \"bulk\"\nid = 1\nproto = \"tcp\"\n"
 	}
 	var b strings.Builder

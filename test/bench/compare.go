@@ -20,6 +20,13 @@ type row struct {
 	idle, loaded     latencies
 }
 
+func (r *row) weigh() {
+	if r.agent != nil {
+		resident, kernel := memory(r.agent)
+		r.resident, r.kernel = max(r.resident, resident), max(r.kernel, kernel)
+	}
+}
+
 // latencies are each round's median and 99th percentile, in microseconds.
 type latencies struct{ medians, tails []float64 }
 
@@ -54,7 +61,7 @@ func compare(t lab.T, cases []benchCase, rounds int, length time.Duration, laten
 		rows[i] = &row{rig: newRig(t, c, "")}
 		byCase[c] = rows[i]
 	}
-	if r := byCase[benchCase{path: source, size: 64, flows: 1}]; r != nil {
+	if r := byCase[benchCase{path: source, size: 64, flows: 1}]; r != nil && latency {
 		const watch = 5 * time.Second
 		before := cpuTime(r.agent)
 		time.Sleep(watch)
@@ -65,12 +72,14 @@ func compare(t lab.T, cases []benchCase, rounds int, length time.Duration, laten
 	for n := range rounds {
 		fmt.Fprintf(os.Stderr, "round %d of %d\n", n+1, rounds)
 		for _, r := range rows {
-			got, base := r.beside(byCase[r.baseline()].rig, length)
-			r.rates, r.shares, r.cpus = append(r.rates, got.rate()), append(r.shares, got.rate()/base.rate()), append(r.cpus, got.cpu())
-			if r.agent != nil {
-				resident, kernel := memory(r.agent)
-				r.resident, r.kernel = max(r.resident, resident), max(r.kernel, kernel)
+			baseline := byCase[r.baseline()]
+			if baseline == nil {
+				continue // it is here only as another's
 			}
+			got, base := r.beside(baseline.rig, length)
+			r.rates, r.shares, r.cpus = append(r.rates, got.rate()), append(r.shares, got.rate()/base.rate()), append(r.cpus, got.cpu())
+			r.weigh()
+			baseline.weigh()
 			if latency && r.size == 64 && r.flows == 1 {
 				r.generator.pace(1000, length/3, true)
 				r.idle.add(r.sink.delays())
@@ -82,8 +91,12 @@ func compare(t lab.T, cases []benchCase, rounds int, length time.Duration, laten
 	}
 	lab.SleepUntil(t, time.Now().Truncate(time.Second).Add(3*time.Second)) // the last period is read
 	printRates(t, rows)
-	printLatencies(rows, byCase)
-	printScale(rows, byCase)
+	if latency {
+		printLatencies(rows, byCase)
+	}
+	if rows[len(rows)-1].flows >= 10000 {
+		printScale(rows, byCase)
+	}
 }
 
 func newTable(head string) *tabwriter.Writer {
@@ -93,13 +106,17 @@ func newTable(head string) *tabwriter.Writer {
 }
 
 func printRates(t lab.T, rows []*row) {
-	w := newTable("case\tkpps\tshare\tleast-most\tof\tCPU ns/packet\tpast the loop\tcounts")
+	w := newTable("case\tkpps\tshare\tleast-most\tof\tCPU ns/packet\tin the kernel\tunmarked\tcounts")
 	defer w.Flush()
 	for _, r := range rows {
-		bypassed, exact := "", ""
+		if r.rates == nil {
+			continue
+		}
+		paths, exact := "\t", ""
 		if r.path.countsFlows() {
 			if exact = "exact"; r.path != transit {
-				bypassed = fmt.Sprintf("%.1f%%", 100*r.bypassed())
+				kernel, unmarked := r.paths()
+				paths = fmt.Sprintf("%.1f%%\t%.1f%%", 100*kernel, 100*unmarked)
 			}
 			if err := r.exact(); err != nil {
 				exact = "WRONG"
@@ -107,7 +124,7 @@ func printRates(t lab.T, rows []*row) {
 			}
 		}
 		fmt.Fprintf(w, "%s\t%.0f\t%.2f\t%.2f-%.2f\t%s\t%.0f\t%s\t%s\n", r.benchCase, quantile(r.rates, 0.5)/1000,
-			quantile(r.shares, 0.5), slices.Min(r.shares), slices.Max(r.shares), r.baseline(), quantile(r.cpus, 0.5), bypassed, exact)
+			quantile(r.shares, 0.5), slices.Min(r.shares), slices.Max(r.shares), r.baseline(), quantile(r.cpus, 0.5), paths, exact)
 	}
 }
 
@@ -115,7 +132,7 @@ func printLatencies(rows []*row, byCase map[benchCase]*row) {
 	w := newTable("added latency, µs\tidle median\tidle p99\thalf-load median\thalf-load p99")
 	defer w.Flush()
 	for _, r := range rows {
-		if base := byCase[r.baseline()]; r.idle.medians != nil && r != base {
+		if base := byCase[r.plain()]; r.idle.medians != nil && r != base {
 			added := func(own, plain []float64) float64 { return quantile(own, 0.5) - quantile(plain, 0.5) }
 			fmt.Fprintf(w, "%s\t%.1f\t%.1f\t%.1f\t%.1f\n", r.benchCase, added(r.idle.medians, base.idle.medians), added(r.idle.tails, base.idle.tails),
 				added(r.loaded.medians, base.loaded.medians), added(r.loaded.tails, base.loaded.tails))

@@ -73,14 +73,15 @@ type generator struct {
 	t      lab.T
 	fd     int
 	marked bool
-	udp    int // offset
+	period time.Duration // of the marks
+	udp    int           // offset
 	// The flows are first to first+flows-1.
 	first, flows, next int
 	sent               uint64
 }
 
 func newGenerator(t lab.T, from, to *lab.Iface, size, flows int, marked bool) *generator {
-	g := &generator{t: t, marked: marked, udp: 54, flows: flows}
+	g := &generator{t: t, marked: marked, period: time.Second, udp: 54, flows: flows}
 	frame := slices.Concat([]byte(to.MAC), []byte(from.MAC), []byte{0x86, 0xDD, 0x60, 0, 0, 0, 0, 0, 17, 64}, netip.MustParseAddr(senderAddr).AsSlice(), make([]byte, 16))
 	if marked {
 		frame[20], g.udp = 0, 62
@@ -109,9 +110,9 @@ func newGenerator(t lab.T, from, to *lab.Iface, size, flows int, marked bool) *g
 
 // send sends n frames. The first has the instant stamp, if that is not 0.
 func (g *generator) send(n int, stamp int64) {
-	colour := uint32(time.Now().Unix()&1) << 11
+	colour := uint32(timesync.Period(time.Now().UnixNano(), g.period)&1) << 11
 	for _, b := range g.buffers[:n] {
-		flow := (g.first + g.next) % maxFlows
+		flow := (g.first + g.next) % max(g.flows, soakTuples)
 		g.next = (g.next + stride) % g.flows
 		addr, port := target(flow)
 		*(*[16]byte)(b[38:]) = addr.As16()

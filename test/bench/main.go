@@ -13,6 +13,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"flag"
 	"fmt"
 	"os"
@@ -45,18 +46,38 @@ func main() {
 	case *soakFor > 0:
 		err = lab.Run(ctx, os.Stderr, func(t lab.T) { soak(t, *soakFor) })
 	case *other != "":
-		for _, c := range choose(chosen) {
-			if err == nil && c.path.hasAgent() && chosen.MatchString(c.String()) {
+		for _, c := range allCases() {
+			if err == nil && c.path.hasAgent() && c.offload != inKernel && chosen.MatchString(c.String()) {
 				err = against(ctx, c, *other, *rounds, *length)
 			}
 		}
 	default:
-		err = lab.Run(ctx, os.Stderr, func(t lab.T) { compare(t, possible(t, choose(chosen)), *rounds, *length, *latency) })
+		err = compareAll(ctx, chosen, *rounds, *length, *latency)
 	}
 	if stop(); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
 		os.Exit(1)
 	}
+}
+
+// compareAll gives each case of many flows a run of its own, since its agent takes much memory and is never idle.
+func compareAll(ctx context.Context, chosen *regexp.Regexp, rounds int, length time.Duration, latency bool) error {
+	wanted := func(c benchCase) bool { return chosen.MatchString(c.String()) }
+	few := choose(func(c benchCase) bool { return c.flows <= 1000 && wanted(c) })
+	var err error
+	if len(few) > 0 {
+		err = lab.Run(ctx, os.Stderr, func(t lab.T) { compare(t, possible(t, few), rounds, length, latency) })
+	}
+	for _, c := range allCases() {
+		if c.flows > 1000 && wanted(c) && ctx.Err() == nil {
+			n := rounds
+			if c.flows == million {
+				n = 1 + rounds/5 // each takes half a minute
+			}
+			err = errors.Join(err, lab.Run(ctx, os.Stderr, func(t lab.T) { compare(t, []benchCase{c.baseline(), c}, n, length, false) }))
+		}
+	}
+	return err
 }
 
 func must(t lab.T, err error) {

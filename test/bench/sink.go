@@ -9,18 +9,18 @@ import (
 	"github.com/altmark/altmark/internal/lab"
 )
 
-// maxFlows is MAX_FLOWS in c/bench.c.
-const maxFlows = 1 << 17
-
 // sink counts what is delivered, in the kernel.
 type sink struct {
 	benchObjects
 	t lab.T
 }
 
-func newSink(t lab.T, on *lab.Iface) *sink {
+func newSink(t lab.T, on *lab.Iface, flows int) *sink {
 	s := &sink{t: t}
-	must(t, loadBenchObjects(&s.benchObjects, nil))
+	spec, err := loadBench()
+	must(t, err)
+	spec.Maps[benchMapDelivered].MaxEntries = uint32(2 * flows)
+	must(t, spec.LoadAndAssign(&s.benchObjects, nil))
 	t.Cleanup(func() { _ = s.Close() })
 	attach(t, on, s.Sink, ebpf.AttachTCXIngress)
 	return s

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
@@ -12,6 +13,8 @@ const (
 	// Each second, soakChurn of the soakFlows 5-tuples give way to new ones.
 	soakFlows = 500
 	soakChurn = 100
+	// After so many, the first come back.
+	soakTuples = 1 << 17
 	// Memory is flat if the last quarter's median is within this of the second's.
 	soakGrowth = 1.1
 )
@@ -19,6 +22,7 @@ const (
 // soak runs generator → source → transit → end → sink at half the rate that the chain can take.
 func soak(t lab.T, length time.Duration) {
 	l := lab.New(t)
+	l.Offload = cmp.Or(l.Offload, "true") // each new connection still begins in the loop
 	sender, far := l.Host("generator"), l.Host("sink")
 	routers := []*lab.Node{l.Router("source"), l.Router("transit"), l.Router("end")}
 	in := l.Link(sender, routers[0], lab.LinkOptions{Prefix: "2001:db8:1::/64"})
@@ -33,7 +37,7 @@ func soak(t lab.T, length time.Duration) {
 		}
 		agents = append(agents, r.Agent(toml))
 	}
-	s, g := newSink(t, links[2].B), newGenerator(t, in.A, in.B, 64, soakFlows, false)
+	s, g := newSink(t, links[2].B, soakTuples), newGenerator(t, in.A, in.B, 64, soakFlows, false)
 	l.WaitWhole()
 
 	const trial = 2 * time.Second
@@ -62,7 +66,7 @@ func soak(t lab.T, length time.Duration) {
 		}
 	}
 	marked := agents[0].Status().Counters.Marked
-	_, delivered := s.counts(maxFlows, false)
+	_, delivered := s.counts(soakTuples, false)
 	fmt.Printf("%d packets of %d flows were sent, and %d of them went unmarked.\n", g.sent-flooded, g.first+soakFlows, g.sent-flooded-(marked-markedInFlood))
 	if delivered != g.sent {
 		t.Errorf("%d packets were sent, and %d delivered without an option", g.sent, delivered)

@@ -33,7 +33,18 @@ func TestTwoWayAndTheReverseChannel(t *testing.T) {
 	key := *forward[0].Reverse
 	reverse := waitOK(source, key.ID, first, 2, func(r record.Result) bool { return r.TwoWayDelayNs != nil })
 	agree(t, c.Lab, reverse, nearEnd.Packets(), nearSource.Packets())
-	f, r := forward[0], reverse[0]
+	// A result whose last packets are lost waits, and the other direction's may then go without the sum.
+	var f, r record.Result
+	lab.Eventually(t, "a period with the sum in both directions", func() bool {
+		for _, f = range source.Results(port) {
+			for _, r = range source.Results(key.ID) {
+				if f.Period == r.Period && f.Period >= first && f.TwoWayDelayNs != nil && r.TwoWayDelayNs != nil {
+					return true
+				}
+			}
+		}
+		return false
+	})
 	if key.Origin != c.End.ID || *r.Reverse != f.FlowKey || *f.TwoWayDelayNs != *f.DelayNs+*r.DelayNs || *r.TwoWayDelayNs != *f.TwoWayDelayNs ||
 		*f.DelayNs < int64(there) || *r.DelayNs < int64(back) || *f.Lost == 0 {
 		t.Errorf("the two directions:\n%s", lab.Format([]record.Result{f, r}))

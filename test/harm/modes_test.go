@@ -15,17 +15,36 @@ import (
 	"github.com/altmark/altmark/internal/lab"
 )
 
+// mode is a [datapath] table. With kernel, nearly all packets take the kernel's path.
 type mode struct {
-	name, toml string
-	direct     bool
+	name, toml     string
+	direct, kernel bool
 }
 
 const directMode = "[datapath]\nmode = 'direct'\nqueues = 1\n"
 
-var modes = []mode{
-	{name: "one queue", toml: "[datapath]\nqueues = 1\n"},
-	{name: "two queues", toml: "[datapath]\nqueues = 2\n"},
-	{name: "direct", toml: directMode, direct: true},
+var (
+	loopOnly       = mode{name: "loop only", toml: "[datapath]\nqueues = 1\noffload = false\n"}
+	inKernel       = mode{name: "kernel", toml: "[datapath]\nqueues = 1\noffload = true\n", kernel: true}
+	directInKernel = mode{name: "direct, kernel", toml: directMode + "offload = true\n", direct: true, kernel: true}
+	modes          = []mode{
+		loopOnly, inKernel, directInKernel,
+		{name: "two queues", toml: "[datapath]\nqueues = 2\noffload = 'auto'\n"},
+		{name: "direct", toml: directMode + "offload = 'auto'\n", direct: true},
+	}
+)
+
+// prepare lets the chain's veths carry direct mode's packets.
+func (m mode) prepare(r *rig) {
+	if m.direct {
+		// XDP leaves a packet to the kernel while its checksum is still to be done.
+		run(r.t, r.Sender, "ethtool -K eth0 tx off")
+	}
+	if m.direct && m.kernel {
+		// A veth takes frames from XDP only while its peer polls for them.
+		r.First.In.SetFeatures(true, "rx-gro")
+		r.Exit.B.SetFeatures(true, "rx-gro")
+	}
 }
 
 // eachMode runs a test on a chain that measures udpFlow.
@@ -35,11 +54,21 @@ func eachMode(t *testing.T, test func(*rig, mode)) {
 	for _, m := range modes {
 		t.Run(m.name, func(t *testing.T) {
 			r := newRig(t, lab.ChainOptions{})
-			if m.direct {
-				// XDP leaves a packet to the kernel while its checksum is still to be done.
-				run(t, r.Sender, "ethtool -K eth0 tx off")
-			}
+			m.prepare(r)
 			test(r, m)
+		})
+	}
+}
+
+// eachOffload runs a test with each setting of datapath.offload.
+func eachOffload(t *testing.T, o lab.ChainOptions, test func(*testing.T, *rig)) {
+	t.Helper()
+	t.Parallel()
+	for _, setting := range []string{"false", "auto", "true"} {
+		t.Run("offload "+setting, func(t *testing.T) {
+			r := newRig(t, o)
+			r.Offload = setting
+			test(t, r)
 		})
 	}
 }
@@ -81,8 +110,8 @@ func TestLossIsExactAndOrderKept(t *testing.T) {
 		if got := [2]uint64{atSource(), atEnd()}; got != want {
 			t.Errorf("the kernels of the source and the end forwarded %v, want %v", got, want)
 		}
-		if s := r.source.Status(); (s.Mode == "direct") != m.direct || s.ZeroCopy {
-			t.Errorf("the status says mode %s, zero copy %v", s.Mode, s.ZeroCopy)
+		if s := r.source.Status(); (s.Mode == "direct") != m.direct || s.ZeroCopy || (offloaded(s) > streams*each/2) != m.kernel {
+			t.Errorf("the status says mode %s, zero copy %v, and %+v", s.Mode, s.ZeroCopy, s.Counters)
 		}
 	})
 }

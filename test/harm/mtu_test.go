@@ -1,6 +1,7 @@
 package harm_test
 
 import (
+	"cmp"
 	"encoding/binary"
 	"slices"
 	"testing"
@@ -36,7 +37,10 @@ func wantQuote(t *testing.T, p lab.Packet, sent []byte) {
 }
 
 func TestTooBigForTheLinkGoesUnmarked(t *testing.T) {
-	r := newRig(t, lab.ChainOptions{CoreMTU: 1500})
+	eachOffload(t, lab.ChainOptions{CoreMTU: 1500}, checkTooBigForTheLinkGoesUnmarked)
+}
+
+func checkTooBigForTheLinkGoesUnmarked(t *testing.T, r *rig) {
 	r.start("", udpFlow)
 	core, far, errors := arrivals(r.First.In), arrivals(r.Exit.B), icmpErrors(r.Entry.A, icmpTooBig)
 
@@ -65,7 +69,10 @@ func TestTooBigForTheLinkGoesUnmarked(t *testing.T) {
 }
 
 func TestNoTooBigBelowTheMinimum(t *testing.T) {
-	r := newRig(t, lab.ChainOptions{CoreMTU: 1280})
+	eachOffload(t, lab.ChainOptions{CoreMTU: 1280}, checkNoTooBigBelowTheMinimum)
+}
+
+func checkNoTooBigBelowTheMinimum(t *testing.T, r *rig) {
 	r.start("", udpFlow)
 	far, errors := arrivals(r.Exit.B), icmpErrors(r.Entry.A, icmpTooBig)
 	for _, size := range []int{1272, 1273, 1280} {
@@ -82,19 +89,20 @@ func TestNoTooBigBelowTheMinimum(t *testing.T) {
 func TestErrorsFromFurtherOnAreCorrected(t *testing.T) {
 	t.Parallel()
 	for _, c := range []struct {
-		name, keys string
-		link       int
-		told       uint32
+		name, offload, keys string
+		link                int
+		told                uint32
 	}{
-		{"altmark", "", 1400, 1392},
-		{"flow-monitor", monitored + "scope = 'end-to-end'", 1400, 1384},
-		{"tunnel", viaTunnel, 1400, 1352},
-		{"altmark-1280", "", 1280, 1280},
-		{"tunnel-1280", viaTunnel, 1280, 1280},
+		{"altmark", "true", "", 1400, 1392},
+		{"flow-monitor", "false", monitored + "scope = 'end-to-end'", 1400, 1384},
+		{"tunnel", "true", viaTunnel, 1400, 1352},
+		{"altmark-1280", "auto", "", 1280, 1280},
+		{"tunnel-1280", "auto", viaTunnel, 1280, 1280},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			r := newRig(t, lab.ChainOptions{})
 			r.Second.SetMTU(c.link)
+			r.Offload = cmp.Or(r.Offload, c.offload)
 			r.start("", udpFlow+c.keys)
 			far, errors := arrivals(r.Exit.B), icmpErrors(r.Entry.A, icmpTooBig)
 
@@ -160,15 +168,23 @@ func TestMTUBelowTheInterfaces(t *testing.T) {
 }
 
 func TestLongestPacketThatIsMeasured(t *testing.T) {
-	r := newRig(t, lab.ChainOptions{EdgeMTU: 16000, CoreMTU: 16100})
+	eachOffload(t, lab.ChainOptions{EdgeMTU: 16000, CoreMTU: 16100}, checkLongestPacketThatIsMeasured)
+}
+
+func checkLongestPacketThatIsMeasured(t *testing.T, r *rig) {
 	r.start("", udpFlow+viaTunnel)
 	far := arrivals(r.Exit.B)
 	for _, size := range []int{14952, 14953, 15000, 15001} {
 		r.inject(sized(size))
 		wantBytes(t, "near the limit", far, sized(size))
 	}
-	wantCount(t, r.end, ended, 3)
-	wantCount(t, r.source, unmarked("jumbo"), 1)
+	// The limit is the loop's, and the kernel's path has none.
+	var left uint64
+	if r.Offload == "false" {
+		left = 1
+	}
+	wantCount(t, r.end, ended, 4-left)
+	wantCount(t, r.source, unmarked("jumbo"), left)
 }
 
 func TestFullSizePacketsAreMeasured(t *testing.T) {

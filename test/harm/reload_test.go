@@ -18,7 +18,10 @@ import (
 )
 
 func TestReloadAppliesTheDifference(t *testing.T) {
-	r := newRig(t, lab.ChainOptions{})
+	eachOffload(t, lab.ChainOptions{}, checkReloadAppliesTheDifference)
+}
+
+func checkReloadAppliesTheDifference(t *testing.T, r *rig) {
 	const extra = "[[flow]]\nname = 'extra'\nid = 8\nproto = 'udp'\ndport = 9000\n"
 	r.measure("", udpFlow)
 	stream, sink := r.stream(port)

@@ -232,7 +232,8 @@ type altmarkMarking struct {
 	Mtu      uint32
 	Ifindex  uint32
 	Exit     uint32
-	Samples  uint32
+	Samples  uint16
+	Whole    uint16
 }
 
 type altmarkMeta struct {

@@ -124,6 +124,7 @@ type Marking struct {
 	Length, Guard time.Duration
 	Samples       uint8
 	MTU           int
+	Whole         bool // the interface may pass an aggregate on without cutting it
 	Carrier       option.Carrier
 	// Mark has no FlowID, L, D or extension.
 	Monitor, TwoWay   bool
@@ -135,10 +136,10 @@ type Marking struct {
 }
 
 // SetMarking gives a marking its number, which no connection may have yet.
-func (h *Handed) SetMarking(number uint32, m Marking) {
+func (h *Handed) SetMarking(at uint32, m Marking) {
 	to := altmarkMarking{
 		Guard: uint64(m.Guard), PeriodMs: uint32(m.Length.Milliseconds()), Origin: m.Origin, Mtu: uint32(m.MTU),
-		Ifindex: m.Ifindex, Exit: kernelExit(m.Exit), Samples: uint32(m.Samples),
+		Ifindex: m.Ifindex, Exit: kernelExit(m.Exit), Samples: uint16(m.Samples), Whole: uint16(number(m.Whole)),
 	}
 	c := &to.Carrier
 	var header [unsafe.Sizeof(c.Header)]byte
@@ -150,7 +151,7 @@ func (h *Handed) SetMarking(number uint32, m Marking) {
 	if m.Carrier.Outer {
 		c.Wraps = 1
 	}
-	h.markings[number] = to
+	h.markings[at] = to
 }
 
 // ClaimSample reports whether a flow may have a D packet at the monotonic instant now, as

@@ -9,24 +9,29 @@ import (
 	"github.com/safchain/ethtool"
 	vnetlink "github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/altmark/altmark/internal/datapath/loop"
 )
 
-// whyNotInPlace says why the kernel may not mark packets in place on an interface, if so.
+// readOffloads finds whether the kernel may mark packets in place on an interface, and says why if not.
 // Such a packet keeps its offloads, and the card must then cope with an extension header.
-func whyNotInPlace(name string) string {
+func readOffloads(link vnetlink.Link, info *loop.Link) (why string) {
 	tool, err := ethtool.NewEthtool()
-	if err != nil {
-		return "its offloads cannot be read: " + err.Error()
+	var on map[string]bool
+	if err == nil {
+		defer tool.Close()
+		driver, _ := tool.DriverName(info.Name) // many virtual interfaces have none
+		info.Virtual = link.Type() != "device" || driver == "virtio_net" || driver == "vif"
+		on, err = tool.Features(info.Name)
 	}
-	defer tool.Close()
-	on, err := tool.Features(name)
 	switch {
 	case err != nil:
-		return "its offloads cannot be read: " + err.Error()
+		why = "its offloads cannot be read: " + err.Error()
 	case on["tx-checksum-ipv6"] && !on["tx-checksum-ip-generic"]:
-		return "its checksum offload may not allow for extension headers; `ethtool -K " + name + " tx-checksum-ipv6 off` would lift that"
+		why = "its checksum offload may not allow for extension headers; `ethtool -K " + info.Name + " tx-checksum-ipv6 off` would lift that"
 	}
-	return ""
+	info.KeepsInLoop = why != ""
+	return why
 }
 
 // From linux/netdev.h.

@@ -73,8 +73,8 @@ func (k *Keeper) reconcile(since int64) error {
 		copy(info.MAC[:], i.link.Attrs().HardwareAddr)
 		machine.Links[info.Index] = info
 		if i.core && k.o.Offload && len(k.flows.Cover()) > 0 {
-			if why := whyNotInPlace(i.name); why != "" {
-				info.KeepsInLoop, k.limits = true, append(k.limits, fmt.Sprintf("Packets that leave by %s are marked in the loop: %s.", i.name, why))
+			if why := readOffloads(i.link, info); why != "" {
+				k.limits = append(k.limits, fmt.Sprintf("Packets that leave by %s are marked in the loop: %s.", i.name, why))
 			}
 		}
 		if i.core {

@@ -35,7 +35,7 @@ func (l *loop) hand(f *frame, fl *flows.Flow) {
 		ifindex, dst = r.Path.Ifindex, &r.Path.To
 	}
 	link := l.linkOf(ifindex)
-	if r.MTU = link.MTU; link.MTU == 0 || link.KeepsInLoop || !l.offload.Hand(&r) {
+	if r.MTU, r.Whole = link.MTU, link.Virtual; link.MTU == 0 || link.KeepsInLoop || !l.offload.Hand(&r) {
 		return
 	}
 	l.reached.add(ip.Dst())

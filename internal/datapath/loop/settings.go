@@ -49,6 +49,8 @@ type Link struct {
 	MAC   option.MAC
 	// KeepsInLoop is set if the kernel may not mark packets in place on it.
 	KeepsInLoop bool
+	// Virtual is set if it may pass an aggregate on without cutting it.
+	Virtual bool
 }
 
 // LinkFault says why an interface cannot send. It completes "interface wan ...", and is empty if there is none.

@@ -60,6 +60,7 @@ type Request struct {
 	Flow        *flows.Flow
 	Path        *flows.TunnelPath // if the flow has a tunnel
 	MTU         int
+	Whole       bool // as in a [bpf.Marking]
 	MonitorType uint8
 }
 
@@ -93,7 +94,7 @@ func (t *Table) Hand(r *Request) bool {
 func markingOf(r *Request) bpf.Marking {
 	fl := r.Flow
 	m := bpf.Marking{
-		Length: fl.Length, Guard: fl.Guard, Samples: fl.Samples, MTU: r.MTU, Carrier: fl.Carrier,
+		Length: fl.Length, Guard: fl.Guard, Samples: fl.Samples, MTU: r.MTU, Whole: r.Whole, Carrier: fl.Carrier,
 		Monitor: fl.Monitor, TwoWay: fl.TwoWay, Code: fl.Code, MonitorType: r.MonitorType, Origin: fl.Info().Key.Origin,
 	}
 	if r.Path != nil {

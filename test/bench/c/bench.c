@@ -5,7 +5,6 @@
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
 
-#define MAX_FLOWS (1 << 17)
 #define MAX_DELAYS (1 << 16)
 
 struct frame {
@@ -26,7 +25,7 @@ struct probe {
 // By 2 * flow + marked.
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 2 * MAX_FLOWS);
+	__uint(max_entries, 2); // the benchmark sets it
 	__type(key, __u32);
 	__type(value, __u64);
 } delivered SEC(".maps");

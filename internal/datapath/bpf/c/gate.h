@@ -38,7 +38,7 @@ __noinline int mark_here(struct __sk_buff *skb, struct packet *p, struct passing
 		return TO_LOOP;
 
 	struct job *j = &g->job;
-	if (flow && (!fits(j, &p->ip, h, m, longest_to_routers(skb, p, &j->tally.wire, &m->carrier)) || (m->carrier.wraps && has_tunnel_key(skb))))
+	if (flow && (!fits(j, &p->ip, h, m, longest_to_routers(skb, p, &j->tally.wire, &m->carrier, m->whole)) || (m->carrier.wraps && has_tunnel_key(skb))))
 		return TO_LOOP;
 	if (standing != OWNER) {
 		struct turn t = turn_of(&p->ip, connection, source_queue(skb), g->job.now);

@@ -40,7 +40,8 @@ struct marking {
 	__u32 origin;
 	__u32 mtu;
 	__u32 ifindex, exit; // of a tunnel
-	__u32 samples;
+	__u16 samples;
+	__u16 whole; // the interface may pass an aggregate on without cutting it
 };
 
 struct {

@@ -37,7 +37,7 @@ struct arrival {
 // is_for_kernel is true of a mark that needs nothing but counting.
 static __always_inline int is_for_kernel(const struct mark *m)
 {
-	return shared.offload && !m->extended && !m->two_way;
+	return !m->extended && !m->two_way;
 }
 
 // end_in_kernel is the kernel's path. It returns a verdict, or TO_LOOP with the packet as it was.
@@ -86,7 +86,7 @@ __noinline int hand_over(struct __sk_buff *skb, struct packet *p, __u32 kind, __
 		read_tally(skb, p, t);
 	else
 		measure(skb, p, &t->wire);
-	if (kind == KIND_END && is_for_kernel(&t->mark) && (a.meta.connection = connection_of(skb, p, now))) {
+	if (kind == KIND_END && (a.meta.connection = connection_of(skb, p, now)) && is_for_kernel(&t->mark)) {
 		int verdict = end_in_kernel(skb, p, &a);
 		if (verdict != TO_LOOP)
 			return verdict;

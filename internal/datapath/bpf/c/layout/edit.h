@@ -9,17 +9,23 @@
 // With these, a kernel that knows them both forgets that an aggregate was in a tunnel.
 #define DECAP_IP6_IN_IP6 (1 << 8 | 1 << 12)
 
-// longest_to_routers is the length of an unmarked, simple packet's longest segment, as a Linux router
-// will reckon it once it has the carrier. That takes a Destination Options header for the start of TCP's.
-static __always_inline __u32 longest_to_routers(struct __sk_buff *skb, const struct packet *p, const struct wire *w, const struct carrier *c)
+// longest_to_routers is the length of an unmarked, simple packet's longest segment, as a Linux
+// router will reckon it once it has the carrier. In an aggregate that reaches it whole, that takes
+// a Destination Options header for the start of TCP's, and so reads TCP's length from the wrong
+// place. It drops the aggregate if that length is too short, so this then returns more than any MTU.
+static __always_inline __u32 longest_to_routers(struct __sk_buff *skb, const struct packet *p, const struct wire *w, const struct carrier *c, int whole)
 {
 	if (!skb->gso_size)
 		return w->longest;
 	if (p->proto == UDP)
 		return IP6_LEN + 8 + skb->gso_size;
-	__u8 misread = 0;
-	if (c->proto == DEST && c->size == 8 && !c->wraps)
+	if (!whole || c->proto != DEST || c->wraps)
+		return w->longest;
+	__u8 misread = 0; // as in the Flow Monitor option
+	if (c->size == 8)
 		fetch(skb, p->upper + 12 - 8, &misread, 1);
+	if (misread >> 4 < 5)
+		return 1 << 16;
 	__u32 reckoned = IP6_LEN + (misread >> 4) * 4 + skb->gso_size - 8;
 	return reckoned > w->longest ? reckoned : w->longest;
 }
