@@ -159,9 +159,9 @@ const (
 	rangesPerSite = 10
 )
 
-// target returns the destination of flow i. Ten flows share a site, each with ports of its own.
+// target returns the destination of flow i. Ten flows share a site, each with an address and ports of its own.
 func target(i int) (netip.Addr, uint16) {
-	a := [16]byte{0x20, 0x01, 0x0D, 0xB8, 15: 1}
+	a := [16]byte{0x20, 0x01, 0x0D, 0xB8, 15: byte(1 + i%rangesPerSite)}
 	binary.BigEndian.PutUint32(a[4:], 1<<31|uint32(i/rangesPerSite)<<8)
 	return netip.AddrFrom16(a), uint16(firstPort + i%rangesPerSite*portsInRange + i%7)
 }
@@ -179,6 +179,10 @@ func (c benchCase) rules() string {
 	var b strings.Builder
 	for i := range c.flows {
 		addr, port := target(i)
+		if c.flows == million { // whole 5-tuples would pass the limit on a file's size
+			fmt.Fprintf(&b, "[[flow]]\nname='%x'\nid=%d\ndst='%s'\n", i, i+1, addr)
+			continue
+		}
 		fmt.Fprintf(&b, "[[flow]]\nname = \"f%d\"\nid = %d\nproto = \"udp\"\n", i, i+1)
 		if c.ranges {
 			low := port / portsInRange * portsInRange

@@ -37,6 +37,7 @@ func main() {
 	latency := flag.Bool("latency", true, "measure the added latency too")
 	soakFor := flag.Duration("soak", 0, "soak a chain of agents for this long instead")
 	other := flag.String("against", "", "compare each path with that of another altmark, at this `path`, instead")
+	alone := flag.Bool("alone", false, "run each chosen case for -time with no baseline, for a profiler, instead")
 	flag.Parse()
 	runtime.GOMAXPROCS(runtime.NumCPU() + 2) // the generator and the NFQUEUE peer each keep a thread
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
@@ -45,6 +46,8 @@ func main() {
 	case err != nil:
 	case *soakFor > 0:
 		err = lab.Run(ctx, os.Stderr, func(t lab.T) { soak(t, *soakFor) })
+	case *alone:
+		err = runAlone(ctx, chosen, *length)
 	case *other != "":
 		for _, c := range allCases() {
 			if err == nil && c.path.hasAgent() && c.offload != inKernel && chosen.MatchString(c.String()) {
@@ -78,6 +81,18 @@ func compareAll(ctx context.Context, chosen *regexp.Regexp, rounds int, length t
 		}
 	}
 	return err
+}
+
+func runAlone(ctx context.Context, chosen *regexp.Regexp, length time.Duration) error {
+	return lab.Run(ctx, os.Stderr, func(t lab.T) {
+		for _, c := range allCases() {
+			if chosen.MatchString(c.String()) {
+				var got round
+				newRig(t, c, "").run(&got, length)
+				fmt.Printf("%s: %.0f kpps, %.0f ns of CPU a packet\n", c, got.rate()/1000, got.cpu())
+			}
+		}
+	})
 }
 
 func must(t lab.T, err error) {

@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"github.com/altmark/altmark/internal/lab"
 )
@@ -22,7 +24,12 @@ func newSink(t lab.T, on *lab.Iface, flows int) *sink {
 	spec.Maps[benchMapDelivered].MaxEntries = uint32(2 * flows)
 	must(t, spec.LoadAndAssign(&s.benchObjects, nil))
 	t.Cleanup(func() { _ = s.Close() })
-	attach(t, on, s.Sink, ebpf.AttachTCXIngress)
+	// Only a classic filter can free a packet without dropping it.
+	must(t, on.Node.Netlink.QdiscAdd(&netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: on.Index, Parent: netlink.HANDLE_CLSACT, Handle: netlink.MakeHandle(0xFFFF, 0)}}))
+	must(t, on.Node.Netlink.FilterAdd(&netlink.BpfFilter{
+		FilterAttrs: netlink.FilterAttrs{LinkIndex: on.Index, Parent: netlink.HANDLE_MIN_INGRESS, Protocol: unix.ETH_P_ALL, Priority: 1},
+		Fd:          s.Sink.FD(), DirectAction: true,
+	}))
 	return s
 }
 

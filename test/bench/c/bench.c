@@ -36,7 +36,7 @@ struct {
 	__type(value, __u64);
 } delays SEC(".maps");
 
-// sink counts the generator's packets and drops them. It counts TCP segments as flow 0, and lets them by.
+// sink counts the generator's packets and frees them. It counts TCP segments as flow 0, and lets them by.
 SEC("tc")
 int sink(struct __sk_buff *skb)
 {
@@ -64,7 +64,7 @@ int sink(struct __sk_buff *skb)
 		__u64 delay = bpf_ktime_get_ns() - p->sent;
 		bpf_map_push_elem(&delays, &delay, 0);
 	}
-	return TC_ACT_SHOT;
+	return TC_ACT_STOLEN; // a drop would run the tracing program of every source on the machine
 }
 
 // insert adds a fixed option to TCP and UDP. It has no flows, clock or counters.
