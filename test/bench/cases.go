@@ -67,9 +67,9 @@ type benchCase struct {
 
 func (c benchCase) isTCP() bool { return c.size <= bulkTCP }
 
-// period is longer for a million flows, since no core reads and reports that many in a second while it forwards.
+// period is longer for the most flows, since no core reads and reports that many in a second while it forwards.
 func (c benchCase) period() time.Duration {
-	if c.flows == million {
+	if c.isHuge() {
 		return 10 * time.Second
 	}
 	return time.Second
@@ -128,13 +128,21 @@ func allCases() (all []benchCase) {
 	}
 	for _, flows := range []int{1000, 100_000, million} {
 		add(64, flows, byDefault, transit)
-		add(64, flows, loopOnly, source, end)
-		add(64, flows, inKernel, source, end)
+		for _, o := range []offload{loopOnly, inKernel} {
+			add(64, min(flows, mostConfigured), o, source)
+			add(64, flows, o, end)
+		}
 	}
 	return append(all, benchCase{path: source, offload: loopOnly, size: 64, flows: 100_000, ranges: true})
 }
 
-const million = 1_000_000
+const (
+	million = 1_000_000
+	// mostConfigured is the most flows that a source's configuration may have.
+	mostConfigured = 500_000
+)
+
+func (c benchCase) isHuge() bool { return c.flows >= mostConfigured }
 
 // choose returns some cases, and their baselines.
 func choose(chosen func(benchCase) bool) []benchCase {
@@ -179,7 +187,7 @@ func (c benchCase) rules() string {
 	var b strings.Builder
 	for i := range c.flows {
 		addr, port := target(i)
-		if c.flows == million { // whole 5-tuples would pass the limit on a file's size
+		if c.isHuge() { // whole 5-tuples would pass the limit on a file's size
 			fmt.Fprintf(&b, "[[flow]]\nname='%x'\nid=%d\ndst='%s'\n", i, i+1, addr)
 			continue
 		}

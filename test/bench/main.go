@@ -74,7 +74,7 @@ func compareAll(ctx context.Context, chosen *regexp.Regexp, rounds int, length t
 	for _, c := range allCases() {
 		if c.flows > 1000 && wanted(c) && ctx.Err() == nil {
 			n := rounds
-			if c.flows == million {
+			if c.isHuge() {
 				n = 1 + rounds/5 // each takes half a minute
 			}
 			err = errors.Join(err, lab.Run(ctx, os.Stderr, func(t lab.T) { compare(t, []benchCase{c.baseline(), c}, n, length, false) }))

@@ -74,7 +74,7 @@ func (r *rig) startAgent(on *lab.Node, node, rules string) *lab.Agent {
 	if r.path.isDirect() {
 		mode = "direct"
 	}
-	if r.flows == million {
+	if r.isHuge() {
 		node += "\nmax_flows = 2_097_152" // the kernel's path may use half
 	}
 	// The agent reports as it would in service, to a socket that nobody reads.
