@@ -3,6 +3,7 @@ package datapath
 import (
 	"errors"
 	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -29,7 +30,7 @@ func setupOf(cfg *config.Agent) *setup {
 	n := &cfg.Node
 	return &setup{node: *n, loops: &loop.Settings{
 		Period: n.Period, ReadDelay: n.ReadDelay, FlowTimeout: n.FlowTimeout, Expected: expectedPeriods(cfg),
-		ExemptPorts: exemptPorts(cfg), MonitorType: n.MonitorType, Invert: n.InvertColour,
+		Exempt: exempt(cfg), MonitorType: n.MonitorType, Invert: n.InvertColour,
 	}}
 }
 
@@ -70,14 +71,13 @@ func (e *Engine) Apply(cfg *config.Agent) error {
 // install gives a setup to the kernel and to the loops, and has the kernel steer the flows.
 func (e *Engine) install(to *setup, set *flows.Set) error {
 	s := to.loops
-	err := e.kernel.SetExpected(s.Expected)
+	err := errors.Join(e.kernel.SetExpected(s.Expected), e.kernel.SetExempt(s.Exempt))
 	if now := timesync.Monotonic(); !s.CountsLike(e.loops.Settings()) {
 		// Packets before and after this instant are counted by different rules.
 		e.gaps.Add(now, now+int64(links.InFlight), gaps.Recounted)
 	}
 	e.kernel.Configure(bpf.Settings{
 		Period: s.Period, ReadDelay: s.ReadDelay, MonitorType: s.MonitorType, Invert: s.Invert, DropForeign: to.node.DropForeign,
-		ExemptPorts: s.ExemptPorts,
 	})
 	e.loops.Configure(s)
 	lengths := slices.Compact(slices.Sorted(maps.Values(s.Expected)))
@@ -100,15 +100,22 @@ func expectedPeriods(cfg *config.Agent) map[uint32]time.Duration {
 	return periods
 }
 
-// exemptPorts are those of the clocks and of the reports, which the measurement itself rests on.
-func exemptPorts(cfg *config.Agent) []uint16 {
-	const ntp, ptpEvent, ptpGeneral, ipfix, ipfixTLS, notify = 123, 319, 320, 4739, 4740, 9341
-	ports := []uint16{ntp, ptpEvent, ptpGeneral, ipfix, ipfixTLS, notify}
-	for _, c := range cfg.Report.Collectors {
-		ports = append(ports, c.Port)
-	}
+// exempt lists the endpoints of the clocks and of the reports, which the measurement itself rests on.
+func exempt(cfg *config.Agent) (endpoints []netip.AddrPort) {
+	const ntp, ptpEvent, ptpGeneral, notify = 123, 319, 320, 9341
+	ports := []uint16{ntp, ptpEvent, ptpGeneral, notify}
 	if cfg.Notify != nil {
 		ports = append(ports, cfg.Notify.Port)
 	}
-	return ports
+	for _, c := range cfg.Report.Collectors {
+		if addr, err := netip.ParseAddr(c.Host); err == nil {
+			endpoints = append(endpoints, netip.AddrPortFrom(addr.WithZone(""), c.Port))
+		} else {
+			ports = append(ports, c.Port) // a name's addresses can change at any time
+		}
+	}
+	for _, port := range ports {
+		endpoints = append(endpoints, netip.AddrPortFrom(netip.IPv6Unspecified(), port))
+	}
+	return endpoints
 }

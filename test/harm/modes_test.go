@@ -127,7 +127,8 @@ func TestDirectModeLeavesTheRestToTheKernel(t *testing.T) {
 
 	// The connection's last segments may still be on their way.
 	far := r.Exit.B.Capture(lab.CaptureOptions{Keep: func(p lab.Packet) bool { return p.Headers().DstPort == port+1 }})
-	plain, full := envelope{}.around(udp(40000, port+1, 64)), envelope{}.around(udp(40000, port+1, 1460))
+	plain, full := envelope{}.around(udp(40000, port+1, 64)), sizedTCP(1500)
+	binary.BigEndian.PutUint16(full[ipLen+2:], port+1)
 	r.First.A.ForgetNeighbours()
 	r.Exit.A.ForgetNeighbours()
 	r.inject(plain)

@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/altmark/altmark/internal/lab"
 	"github.com/altmark/altmark/internal/measure/record"
 )
@@ -17,6 +19,13 @@ const (
 )
 
 func sized(size int) []byte { return envelope{}.around(udp(40000, port, size-ipLen)) }
+
+// sizedTCP is a reset, which gets no answer. Its sender is one that adapts to an MTU.
+func sizedTCP(size int) []byte {
+	h := udp(40000, port, size-ipLen)
+	h.proto, h.bytes[12], h.bytes[13] = unix.IPPROTO_TCP, 5<<4, 4
+	return envelope{}.around(h)
+}
 
 // wantTooBig expects a Packet Too Big that quotes the packet as its sender sent it.
 func wantTooBig(t *testing.T, p lab.Packet, mtu uint32, sent []byte) {
@@ -41,11 +50,11 @@ func TestTooBigForTheLinkGoesUnmarked(t *testing.T) {
 }
 
 func checkTooBigForTheLinkGoesUnmarked(t *testing.T, r *rig) {
-	r.start("", udpFlow)
+	r.start("", wholeFlow)
 	core, far, errors := arrivals(r.First.In), arrivals(r.Exit.B), icmpErrors(r.Entry.A, icmpTooBig)
 
-	r.inject(sized(1492))
-	wantBytes(t, "the longest that fits", far, sized(1492))
+	r.inject(sizedTCP(1492))
+	wantBytes(t, "the longest that fits", far, sizedTCP(1492))
 	if n := countMarked(core.Take()); n != 1 || len(errors.Packets()) != 0 {
 		t.Errorf("a packet that just fits: %d marked, %d errors", n, len(errors.Packets()))
 	}
@@ -53,7 +62,7 @@ func checkTooBigForTheLinkGoesUnmarked(t *testing.T, r *rig) {
 	const rounds, burst = 10, 100
 	began := time.Now()
 	for range rounds {
-		packets := slices.Repeat([][]byte{sized(1493)}, burst)
+		packets := slices.Repeat([][]byte{sizedTCP(1493)}, burst)
 		r.inject(packets...)
 		wantBytes(t, "one byte more", far, packets...)
 	}
@@ -62,7 +71,7 @@ func checkTooBigForTheLinkGoesUnmarked(t *testing.T, r *rig) {
 	if limit := 51 + int(200*time.Since(began).Seconds()); len(told) > limit {
 		t.Errorf("%d Packet Too Big messages, want %d at most", len(told), limit)
 	}
-	wantTooBig(t, told[0], 1492, sized(1493))
+	wantTooBig(t, told[0], 1492, sizedTCP(1493))
 	if n := countMarked(core.Take()); n != 0 {
 		t.Errorf("%d oversize packets were marked", n)
 	}
@@ -73,11 +82,11 @@ func TestNoTooBigBelowTheMinimum(t *testing.T) {
 }
 
 func checkNoTooBigBelowTheMinimum(t *testing.T, r *rig) {
-	r.start("", udpFlow)
+	r.start("", wholeFlow)
 	far, errors := arrivals(r.Exit.B), icmpErrors(r.Entry.A, icmpTooBig)
 	for _, size := range []int{1272, 1273, 1280} {
-		r.inject(sized(size))
-		wantBytes(t, "near 1280", far, sized(size))
+		r.inject(sizedTCP(size))
+		wantBytes(t, "near 1280", far, sizedTCP(size))
 	}
 	wantCount(t, r.source, marked, 1)
 	wantCount(t, r.source, unmarked("mtu"), 2)
@@ -103,21 +112,33 @@ func TestErrorsFromFurtherOnAreCorrected(t *testing.T) {
 			r := newRig(t, lab.ChainOptions{})
 			r.Second.SetMTU(c.link)
 			r.Offload = cmp.Or(r.Offload, c.offload)
-			r.start("", udpFlow+c.keys)
+			r.start("", wholeFlow+c.keys)
 			far, errors := arrivals(r.Exit.B), icmpErrors(r.Entry.A, icmpTooBig)
 
-			r.inject(sized(c.link))
-			wantTooBig(t, take(t, errors, 1)[0], c.told, sized(c.link))
+			r.inject(sizedTCP(c.link))
+			wantTooBig(t, take(t, errors, 1)[0], c.told, sizedTCP(c.link))
 			lab.Eventually(t, "the sender's kernel to accept the checksum", func() bool {
 				return number(t, `Icmp6InPktTooBigs\s+(\d+)`, r.Sender.Run("cat", "/proc/net/snmp6")) == 1
 			})
 			// A sender that obeys gets through, and so does one that does not.
 			for _, size := range []int{int(c.told), c.link} {
-				r.inject(sized(size))
-				wantBytes(t, "after Packet Too Big", far, sized(size))
+				r.inject(sizedTCP(size))
+				wantBytes(t, "after Packet Too Big", far, sizedTCP(size))
 			}
 		})
 	}
+}
+
+// The source has learned the MTU, so a sender that may not adapt is told just what the router said.
+func TestAUDPSenderGetsTheRoutersOwnMTU(t *testing.T) {
+	r := newRig(t, lab.ChainOptions{})
+	r.Second.SetMTU(1400)
+	r.start("", udpFlow)
+	far, errors := arrivals(r.Exit.B), icmpErrors(r.Entry.A, icmpTooBig)
+	r.inject(sized(1400))
+	wantTooBig(t, take(t, errors, 1)[0], 1400, sized(1400))
+	r.inject(sized(1400))
+	wantBytes(t, "after Packet Too Big", far, sized(1400))
 }
 
 func TestTracerouteSeesItsOwnPackets(t *testing.T) {

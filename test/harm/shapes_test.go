@@ -103,10 +103,7 @@ func TestAggregatesCountAsTheirSegments(t *testing.T) {
 	r.measure("", udpFlow)
 	core, far := arrivals(r.First.In), arrivals(r.Exit.B)
 	const count, segments, size = 10, 20, 1000
-	r.Sender.SendUDP(lab.UDP{
-		To: netip.MustParseAddrPort("[" + lab.ReceiverAddr + "]:5004"), Count: count, Size: segments * size, Rate: 100, Burst: 1,
-		Prepare: func(fd int) error { return unix.SetsockoptInt(fd, unix.IPPROTO_UDP, unix.UDP_SEGMENT, size) },
-	})
+	r.segmented(count, segments, size)
 	r.wantExact(count*segments, 0)
 	if n, left := countMarked(core.Packets()), take(t, far, count*segments); n != count*segments || countMarked(left) != 0 {
 		t.Errorf("%d segments marked in the core, and %d beyond it", n, countMarked(left))

@@ -8,6 +8,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/altmark/altmark/internal/cli/view"
@@ -21,6 +22,9 @@ func (r *Report) datapath(d config.Datapath) {
 	if d.Direct {
 		r.add(Warn, "direct mode", "it bypasses netfilter and qdiscs: the firewall, NAT, conntrack and traffic shaping do not see the packets that it forwards",
 			`use it only on a dedicated router; mode = "nftables" keeps them all working`)
+		if policies, _ := netlink.XfrmPolicyList(netlink.FAMILY_ALL); len(policies) > 0 {
+			r.add(Note, "direct mode", "the machine has IPsec policies, and all packets take the default path while it has any for sending or forwarding", `use mode = "nftables"`)
+		}
 	}
 	var allowed unix.CPUSet
 	if unix.SchedGetaffinity(0, &allowed) != nil {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/altmark/altmark/internal/config"
 	"github.com/altmark/altmark/internal/datapath"
+	machine "github.com/altmark/altmark/internal/datapath/links"
 	"github.com/altmark/altmark/internal/measure/record"
 	"github.com/altmark/altmark/internal/wire/option"
 )
@@ -50,7 +51,7 @@ func (r *Report) interfaces(a *config.Agent) {
 // link returns an interface if the agent can attach to it.
 func (r *Report) link(side, name string, links []netlink.Link) *netlink.LinkAttrs {
 	check := side + " " + name
-	i := slices.IndexFunc(links, func(l netlink.Link) bool { return l.Attrs().Name == name })
+	i := slices.IndexFunc(links, func(l netlink.Link) bool { return machine.HasName(l, name) })
 	if i < 0 {
 		r.add(Fail, check, "there is no such interface", "correct the name, which `ip -br link` shows; a running agent takes the interface up when it appears")
 		return nil
@@ -68,8 +69,10 @@ func (r *Report) link(side, name string, links []netlink.Link) *netlink.LinkAttr
 		r.add(Warn, check, "it is a port of "+master+", and roles follow the routes", "name "+master+" instead")
 	case link.MTU < option.MinMTU:
 		r.add(Fail, check, fmt.Sprintf("its MTU of %d is too small for IPv6", link.MTU), "`ip link set "+name+" mtu 1500`")
-	case ipv6Setting(name, "disable_ipv6") != "0":
-		r.add(Fail, check, "IPv6 is off on it", "`sysctl -w net/ipv6/conf/"+name+"/disable_ipv6=0`")
+	case ipv6Setting(link.Name, "disable_ipv6") != "0":
+		r.add(Fail, check, "IPv6 is off on it", "`sysctl -w net/ipv6/conf/"+link.Name+"/disable_ipv6=0`")
+	case side == "core" && machine.HasBlindFilter(links[i]):
+		r.add(Warn, check, machine.BlindFilter, "replace the filter, or classify by the firewall mark")
 	default:
 		r.ok(check, "up, MTU %d", link.MTU)
 	}

@@ -111,6 +111,12 @@ const (
 	altmarkEventKindEVENT_NEEDS_HOOK    altmarkEventKind = 5
 )
 
+type altmarkExemption struct {
+	_       structs.HostLayout
+	Address [4]uint32
+	Port    uint32
+}
+
 type altmarkFlag uint32
 
 const (
@@ -120,6 +126,7 @@ const (
 	altmarkFlagFLAG_REROUTE altmarkFlag = 8
 	altmarkFlagFLAG_DIRECT  altmarkFlag = 16
 	altmarkFlagFLAG_PASSING altmarkFlag = 32
+	altmarkFlagFLAG_VOUCHED altmarkFlag = 32
 	altmarkFlagFLAG_CHECK   altmarkFlag = 64
 	altmarkFlagFLAG_NEW     altmarkFlag = 128
 )
@@ -425,6 +432,8 @@ type altmarkShared struct {
 	_              [4]byte
 	DoubtUntil     uint64
 	LearningUntil  uint64
+	Net            uint64
+	HasIpsec       uint64
 	Links          [2048]struct {
 		_       structs.HostLayout
 		Ifindex uint32
@@ -454,13 +463,17 @@ type altmarkSighting struct {
 }
 
 type altmarkSkbLayout struct {
-	_          structs.HostLayout
-	Head       uint32
-	End        uint32
-	Extensions uint32
-	GsoType    uint32
-	SpareIn    uint32
-	SpareOut   uint32
+	_             structs.HostLayout
+	Head          uint32
+	End           uint32
+	Extensions    uint32
+	GsoType       uint32
+	SpareIn       uint32
+	SpareOut      uint32
+	Rxq           uint32
+	Net           uint32
+	PolicyCount   uint32
+	PolicyDefault uint32
 }
 
 type altmarkSocket struct {
@@ -510,6 +523,7 @@ const (
 	altmarkMapDepartures    = "departures"
 	altmarkMapDues          = "dues"
 	altmarkMapEvents        = "events"
+	altmarkMapExemptions    = "exemptions"
 	altmarkMapExpected      = "expected"
 	altmarkMapFlows         = "flows"
 	altmarkMapFragments     = "fragments"
@@ -609,6 +623,7 @@ type altmarkMapSpecs struct {
 	Departures    *ebpf.MapSpec `ebpf:"departures"`
 	Dues          *ebpf.MapSpec `ebpf:"dues"`
 	Events        *ebpf.MapSpec `ebpf:"events"`
+	Exemptions    *ebpf.MapSpec `ebpf:"exemptions"`
 	Expected      *ebpf.MapSpec `ebpf:"expected"`
 	Flows         *ebpf.MapSpec `ebpf:"flows"`
 	Fragments     *ebpf.MapSpec `ebpf:"fragments"`
@@ -662,6 +677,7 @@ type altmarkMaps struct {
 	Departures    *ebpf.Map `ebpf:"departures"`
 	Dues          *ebpf.Map `ebpf:"dues"`
 	Events        *ebpf.Map `ebpf:"events"`
+	Exemptions    *ebpf.Map `ebpf:"exemptions"`
 	Expected      *ebpf.Map `ebpf:"expected"`
 	Flows         *ebpf.Map `ebpf:"flows"`
 	Fragments     *ebpf.Map `ebpf:"fragments"`
@@ -689,6 +705,7 @@ func (m *altmarkMaps) Close() error {
 		m.Departures,
 		m.Dues,
 		m.Events,
+		m.Exemptions,
 		m.Expected,
 		m.Flows,
 		m.Fragments,

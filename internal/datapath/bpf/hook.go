@@ -83,6 +83,9 @@ func (p *Programs) AttachPipe(near, far int) ([]*Hooks, error) {
 // AttachDirect attaches direct mode's XDP program. It fails where the driver
 // has no XDP, or the interface has a program already.
 func (p *Programs) AttachDirect(ifindex int) (*Hooks, error) {
+	if p.blind != nil {
+		return nil, fmt.Errorf("XDP could not tell whether IPsec policies apply: %w", p.blind)
+	}
 	l, err := link.AttachXDP(link.XDPOptions{Program: p.collection.Programs[altmarkProgDirect], Interface: ifindex, Flags: link.XDPDriverMode})
 	switch {
 	case errors.Is(err, unix.EBUSY), errors.Is(err, unix.EEXIST):

@@ -18,6 +18,9 @@ func findLayout(kernel *btf.Spec) (l altmarkSkbLayout, err error) {
 	if l.Head == 0 || l.End == 0 || l.GsoType == 0 {
 		return altmarkSkbLayout{}, fmt.Errorf("the kernel's struct sk_buff is not as expected: %+v", l)
 	}
+	if err := findPolicies(kernel, &l); err != nil {
+		return altmarkSkbLayout{}, err
+	}
 	var ids *btf.Enum
 	if kernel.TypeByName("skb_ext_id", &ids) != nil {
 		return l, nil // it has no extensions
@@ -33,6 +36,27 @@ func findLayout(kernel *btf.Spec) (l altmarkSkbLayout, err error) {
 		}
 	}
 	return l, nil
+}
+
+// findPolicies finds the way to a namespace's IPsec policies, if the kernel has any.
+func findPolicies(kernel *btf.Spec, l *altmarkSkbLayout) error {
+	var buff, device, net, xfrm *btf.Struct
+	if err := errors.Join(kernel.TypeByName("xdp_buff", &buff), kernel.TypeByName("net_device", &device), kernel.TypeByName("net", &net)); err != nil {
+		return err
+	}
+	at := offsetOf(net.Members, "xfrm")
+	if at == 0 {
+		return nil
+	}
+	if err := kernel.TypeByName("netns_xfrm", &xfrm); err != nil {
+		return err
+	}
+	l.Rxq, l.Net = offsetOf(buff.Members, "rxq"), offsetOf(device.Members, "nd_net")
+	l.PolicyCount, l.PolicyDefault = at+offsetOf(xfrm.Members, "policy_count"), at+offsetOf(xfrm.Members, "policy_default")
+	if l.Rxq == 0 || l.Net == 0 || l.PolicyCount == at || l.PolicyDefault == at {
+		return fmt.Errorf("the kernel's struct net is not as expected: %+v", *l)
+	}
+	return nil
 }
 
 // offsetOf finds a member, which may lie in nameless structs and unions. It returns 0 for none.

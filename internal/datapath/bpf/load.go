@@ -42,6 +42,7 @@ type Programs struct {
 	tunnels  map[option.Tunnel]uint8
 	expected map[uint32]uint32
 	ports    map[uint32]altmarkPort
+	exempt   map[altmarkExemption]uint8
 	counts   counts
 }
 

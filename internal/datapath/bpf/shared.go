@@ -42,6 +42,7 @@ const (
 	FlagReroute = uint8(altmarkFlagFLAG_REROUTE)
 	FlagDirect  = uint8(altmarkFlagFLAG_DIRECT)
 	FlagPassing = uint8(altmarkFlagFLAG_PASSING)
+	FlagVouched = uint8(altmarkFlagFLAG_VOUCHED)
 	FlagNew     = uint8(altmarkFlagFLAG_NEW)
 )
 
@@ -129,8 +130,6 @@ type Settings struct {
 	Period, ReadDelay   time.Duration
 	MonitorType         uint8
 	Invert, DropForeign bool
-	// ExemptPorts are TCP and UDP ports whose traffic is never steered.
-	ExemptPorts []uint16
 }
 
 // Configure takes effect one field at a time.
@@ -141,11 +140,23 @@ func (p *Programs) Configure(s Settings) {
 	atomic.StoreUint32(&sh.MonitorType, uint32(s.MonitorType))
 	store(&sh.Invert, s.Invert)
 	store(&sh.DropForeign, s.DropForeign)
-	var exempt [len(sh.ExemptPorts)]uint8
-	for _, port := range s.ExemptPorts {
-		exempt[port/8] |= 1 << (port % 8)
+}
+
+// SetExempt gives the TCP and UDP endpoints whose traffic is never steered. An unspecified address stands for any.
+func (p *Programs) SetExempt(endpoints []netip.AddrPort) error {
+	var ports [len(p.shared.ExemptPorts)]uint8
+	want := make(map[altmarkExemption]uint8, len(endpoints))
+	for _, e := range endpoints {
+		ports[e.Port()/8] |= 1 << (e.Port() % 8)
+		key, address := altmarkExemption{Port: uint32(e.Port())}, e.Addr().As16()
+		for i := range key.Address {
+			key.Address[i] = binary.NativeEndian.Uint32(address[4*i:])
+		}
+		want[key] = 1
 	}
-	sh.ExemptPorts = exempt
+	err := syncMap(p.collection.Maps[altmarkMapExemptions], &p.exempt, want)
+	p.shared.ExemptPorts = ports
+	return err
 }
 
 // SetSources describes the flows that this node marks: MaxRules matches at most
@@ -172,6 +183,9 @@ func (p *Programs) SetSources(cover []acl.Match, maxGrowth int, ordered bool) {
 	}
 	atomic.StoreUint32(&p.shared.RuleCount, uint32(len(cover)))
 }
+
+// HasIPsec reports whether direct mode left its last packet to the kernel, since the namespace has IPsec policies.
+func (p *Programs) HasIPsec() bool { return atomic.LoadUint64(&p.shared.HasIpsec) != 0 }
 
 // See notes that a packet had the Flow Monitor period with the given P.
 func (p *Programs) See(code uint8) { store(&p.shared.Seen[code], true) }

@@ -19,6 +19,7 @@ const (
 	watchMapConnections     = "connections"
 	watchMapCopies          = "copies"
 	watchMapEvents          = "events"
+	watchMapExemptions      = "exemptions"
 	watchMapExpected        = "expected"
 	watchMapFlows           = "flows"
 	watchMapFragments       = "fragments"
@@ -83,6 +84,7 @@ type watchMapSpecs struct {
 	Connections *ebpf.MapSpec `ebpf:"connections"`
 	Copies      *ebpf.MapSpec `ebpf:"copies"`
 	Events      *ebpf.MapSpec `ebpf:"events"`
+	Exemptions  *ebpf.MapSpec `ebpf:"exemptions"`
 	Expected    *ebpf.MapSpec `ebpf:"expected"`
 	Flows       *ebpf.MapSpec `ebpf:"flows"`
 	Fragments   *ebpf.MapSpec `ebpf:"fragments"`
@@ -121,6 +123,7 @@ type watchMaps struct {
 	Connections *ebpf.Map `ebpf:"connections"`
 	Copies      *ebpf.Map `ebpf:"copies"`
 	Events      *ebpf.Map `ebpf:"events"`
+	Exemptions  *ebpf.Map `ebpf:"exemptions"`
 	Expected    *ebpf.Map `ebpf:"expected"`
 	Flows       *ebpf.Map `ebpf:"flows"`
 	Fragments   *ebpf.Map `ebpf:"fragments"`
@@ -134,6 +137,7 @@ func (m *watchMaps) Close() error {
 		m.Connections,
 		m.Copies,
 		m.Events,
+		m.Exemptions,
 		m.Expected,
 		m.Flows,
 		m.Fragments,

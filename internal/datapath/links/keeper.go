@@ -8,6 +8,7 @@ import (
 	"errors"
 	"log/slog"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -58,6 +59,8 @@ type Keeper struct {
 	interfaces []iface
 	limits     []string // of offload
 	ports      map[int]bpf.Port
+	blind      []string // the interfaces with a blind filter
+	filtersDue int64
 	hooks      *hooks
 	pipes      *pipes // nil while there are none
 	steering   steering
@@ -105,6 +108,8 @@ func (k *Keeper) Apply(node config.Node, set *flows.Set) error {
 	defer k.mu.Unlock()
 	k.node, k.flows = node, set
 	k.repair(k.checkedAt)
+	k.filtersDue = 0
+	k.checkFilters()
 	return k.failure
 }
 
@@ -152,7 +157,7 @@ func (k *Keeper) follow() {
 			time.Sleep(settle)
 			k.repairIf(func() bool { return !k.hooks.tidy(k.checkedAt) || k.watcher.passedOver() })
 		case <-ticker.C:
-			k.repairIf(func() bool { return k.failure != nil })
+			k.repairIf(func() bool { k.checkFilters(); return k.failure != nil })
 		}
 	}
 }
@@ -218,6 +223,12 @@ func (k *Keeper) Describe(s *health.Status) {
 		status := health.Interface{Name: i.name, Core: i.core, Attached: i.link != nil, Problem: i.problem}
 		if i.link != nil {
 			status.MTU = i.link.Attrs().MTU
+			if _, direct := k.ports[i.index()]; direct && k.o.Kernel.HasIPsec() {
+				status.Problem = strings.TrimPrefix(status.Problem+"; it uses the default path, not direct mode, while the machine has IPsec policies", "; ")
+			}
+		}
+		if slices.Contains(k.blind, i.name) {
+			status.Problem = strings.TrimPrefix(status.Problem+"; "+BlindFilter, "; ")
 		}
 		s.Interfaces = append(s.Interfaces, status)
 	}

@@ -40,9 +40,14 @@ func List(before []netlink.Link, names []string) ([]netlink.Link, error) {
 		}
 	}
 	for _, name := range names {
-		if !slices.ContainsFunc(links, func(l netlink.Link) bool { return l.Attrs().Name == name }) {
+		if !slices.ContainsFunc(links, func(l netlink.Link) bool { return HasName(l, name) }) {
 			add(netlink.LinkByName(name))
 		}
 	}
 	return links, err
 }
+
+func namesOf(l netlink.Link) []string { return append([]string{l.Attrs().Name}, l.Attrs().AltNames...) }
+
+// HasName reports whether name is the interface's own, or one of its alternative names.
+func HasName(l netlink.Link, name string) bool { return slices.Contains(namesOf(l), name) }

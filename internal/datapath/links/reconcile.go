@@ -36,12 +36,17 @@ func findInterfaces(node *config.Node, links []netlink.Link) (found []iface, err
 	}
 	byName := make(map[string]netlink.Link, len(links))
 	for _, l := range links {
-		byName[l.Attrs().Name] = l
+		for _, name := range namesOf(l) {
+			byName[name] = l
+		}
 	}
 	for n, name := range slices.Concat(node.Core, node.Edge) {
 		i := iface{name: name, core: n < len(node.Core), link: byName[name]}
 		if i.link == nil {
 			i.problem = "it does not exist; it is taken up when it appears"
+		} else if twin := slices.IndexFunc(found, func(o iface) bool { return o.link == i.link }); twin >= 0 {
+			i.problem = found[twin].name + " and " + name + " are one interface; name it once"
+			i.link, err = nil, errors.Join(err, errors.New(i.problem))
 		} else if kind := i.link.Attrs().EncapType; kind != "ether" {
 			i.problem = fmt.Sprintf("it has no Ethernet header (it is a %s link); name the Ethernet interface beneath it, or leave it out", i.link.Type())
 			i.link, err = nil, errors.Join(err, fmt.Errorf("interface %s: %s", name, i.problem))
@@ -69,7 +74,7 @@ func (k *Keeper) reconcile(since int64) error {
 		if i.link == nil {
 			continue
 		}
-		info := &loop.Link{Name: i.name, Index: uint32(i.index()), MTU: i.link.Attrs().MTU}
+		info := &loop.Link{Name: i.link.Attrs().Name, Index: uint32(i.index()), MTU: i.link.Attrs().MTU}
 		copy(info.MAC[:], i.link.Attrs().HardwareAddr)
 		machine.Links[info.Index] = info
 		if i.core && k.o.Offload && len(k.flows.Cover()) > 0 {
@@ -78,12 +83,12 @@ func (k *Keeper) reconcile(since int64) error {
 			}
 		}
 		if i.core {
-			cores, steered = append(cores, i.index()), append(steered, nft.Interface{Name: i.name, Index: i.index()})
+			cores, steered = append(cores, i.index()), append(steered, nft.Interface{Name: info.Name, Index: i.index()})
 		}
 		if k.o.Direct && carriesOthers(i.link, links) {
 			found[n].problem = "it uses the default path, not direct mode: XDP cannot tell its frames from those of its VLANs, or of its bridge or bond"
 		} else if k.o.Direct && i.link.Attrs().Flags&net.FlagUp != 0 {
-			direct = append(direct, directLink{i.index(), xsk.Queues(i.name)})
+			direct = append(direct, directLink{i.index(), xsk.Queues(info.Name)})
 		}
 	}
 	machine.OwnTunnels = k.routeTunnels(cores, since)

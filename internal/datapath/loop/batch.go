@@ -110,6 +110,11 @@ func (l *loop) rewrite(in *port, f *frame, d *xsk.Desc) (out *port) {
 	}
 
 	l.leaving.note(meta)
+	if meta.Flags&bpf.FlagVouched != 0 && meta.Kind != bpf.KindError {
+		// The kernel takes this checksum for right, and that does not come back with the packet.
+		l.packet.Parse(f.ip(), l.settings.MonitorType)
+		l.packet.FinishChecksum(f.ip())
+	}
 	direct, matched := meta.Flags&bpf.FlagDirect != 0, true
 	switch meta.Kind {
 	case bpf.KindSource:

@@ -1,7 +1,6 @@
 package loop
 
 import (
-	"slices"
 	"sync/atomic"
 
 	"github.com/altmark/altmark/internal/datapath/flows"
@@ -68,9 +67,9 @@ func (g *Group) NewMatcher() *Matcher {
 // Match returns the flow or the learning rule that would have marked the packet, or nil.
 func (m *Matcher) Match(ip option.IP, mono int64) *flows.Flow {
 	m.settings, m.flows, m.mono = m.shared.newestSettings.Load(), m.registry.Current(), mono
-	p, exempt := &m.packet, m.settings.ExemptPorts
+	p := &m.packet
 	if p.Parse(ip, m.settings.MonitorType); p.Problem != option.None || p.Marked() || ip.OnLink() || p.IsControlMessage(ip) ||
-		p.IsTCPOrUDP() && (slices.Contains(exempt, p.SrcPort) || slices.Contains(exempt, p.DstPort)) {
+		p.IsTCPOrUDP() && (m.settings.isExempt(ip.Src(), p.SrcPort) || m.settings.isExempt(ip.Dst(), p.DstPort)) {
 		return nil
 	}
 	fl, inner := m.classify(ip)

@@ -137,12 +137,15 @@ func (l *loop) correct(f *frame) {
 		l.paths.learn(dst, l.mono, mtu)
 		if inner := q.Carrier(quote, l.machine.isOwnTunnel).Inner(q); inner != 0 {
 			// The outer header is ours, so the error is addressed to us; pass it on (RFC 2473, section 8).
-			l.tooBig(quote[inner:], max(mtu-inner, option.MinMTU))
+			if q.Parse(quote[inner:], l.settings.MonitorType); q.Adapts() {
+				l.tooBig(quote[inner:], max(mtu-inner, option.MinMTU))
+			}
 			return
 		}
 	}
 	if f.meta().Flags&bpf.FlagPassing == 0 {
-		f.move(p.Correct(ip, q))
+		// A source has now learned the MTU, and leaves unmarked the packets that have no room. Another node cannot.
+		f.move(p.Correct(ip, q, q.Adapts() || len(l.flows.Lengths()) == 0))
 		l.counters.corrected.Add(1)
 	}
 }

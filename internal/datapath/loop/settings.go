@@ -1,6 +1,7 @@
 package loop
 
 import (
+	"net/netip"
 	"slices"
 	"time"
 
@@ -13,8 +14,8 @@ type Settings struct {
 	Period, ReadDelay, FlowTimeout time.Duration
 	// Expected has the periods of the AltMark flows that do not have the node's.
 	Expected map[uint32]time.Duration
-	// ExemptPorts are TCP and UDP ports whose traffic is never steered.
-	ExemptPorts []uint16
+	// Exempt are the TCP and UDP endpoints whose traffic is never steered. An unspecified address stands for any.
+	Exempt      []netip.AddrPort
 	MonitorType uint8
 	Invert      bool
 }
@@ -27,6 +28,12 @@ func (s *Settings) PeriodOf(id uint32) time.Duration {
 		}
 	}
 	return s.Period
+}
+
+func (s *Settings) isExempt(address *option.Address, port uint16) bool {
+	return slices.ContainsFunc(s.Exempt, func(e netip.AddrPort) bool {
+		return e.Port() == port && (e.Addr().IsUnspecified() || e.Addr().As16() == *address)
+	})
 }
 
 // CountsLike reports whether a packet is counted the same way under s and under o.

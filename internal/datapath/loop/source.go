@@ -89,7 +89,9 @@ func (l *loop) fits(f *frame, fl *flows.Flow, inner int) reason {
 			mtu = l.paths.limit(last, l.mono, mtu)
 		}
 		if size > mtu {
-			l.tooBig(ip[inner:], mtu-growth-inner)
+			if inner == 0 && p.Adapts() || inner != 0 && l.inner.Adapts() {
+				l.tooBig(ip[inner:], mtu-growth-inner)
+			}
 			return reasonMTU
 		}
 	}

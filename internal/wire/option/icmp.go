@@ -4,9 +4,9 @@ import "encoding/binary"
 
 // ICMPv6 errors (RFC 4443).
 const (
-	icmpUnreachable  = 1
-	icmpTooBig       = 2
-	icmpTimeExceeded = 3
+	icmpUnreachable      = 1
+	icmpTooBig           = 2
+	icmpParameterProblem = 4
 	// icmpHeaderLen is the distance from an error's start to the packet that it quotes.
 	icmpHeaderLen = 8
 
@@ -28,14 +28,13 @@ func (p *Packet) IsControlMessage(ip IP) bool {
 	return p.Proto == ProtoICMP && p.Fragment != LaterFragment && p.Upper < len(ip) && ip[p.Upper] != icmpEchoRequest && ip[p.Upper] != icmpEchoReply
 }
 
-// Quote returns the packet that p quotes, if p is a whole and intact
-// Destination Unreachable, Packet Too Big or Time Exceeded. Otherwise it is nil.
+// Quote returns the packet that p quotes, if p is a whole and intact ICMPv6 error. Otherwise it is nil.
 func (p *Packet) Quote(b []byte) []byte {
 	if p.Problem != None || p.Proto != ProtoICMP || p.Fragment != Whole || p.Auth ||
 		p.Len > len(b) || p.Len < p.Upper+icmpHeaderLen+HeaderLen {
 		return nil
 	}
-	if typ := b[p.Upper]; typ < icmpUnreachable || typ > icmpTimeExceeded || icmpChecksum(b[:p.Len], p.Upper) != 0 {
+	if typ := b[p.Upper]; typ < icmpUnreachable || typ > icmpParameterProblem || icmpChecksum(b[:p.Len], p.Upper) != 0 {
 		return nil
 	}
 	return b[p.Upper+icmpHeaderLen : p.Len]
@@ -50,19 +49,30 @@ func (p *Packet) TooBig(b []byte) int {
 }
 
 // Correct makes an error quote what the sender sent, by removing the option
-// from its Marked quote q, and lowers a reported MTU by as much, to 1280 at the
-// least. It returns how many bytes later the error now starts.
-func (p *Packet) Correct(b []byte, q *Packet) int {
+// from its Marked quote q. With lower, it lowers a reported MTU by as much, to 1280 at
+// the least. It returns how many bytes later the error now starts.
+func (p *Packet) Correct(b []byte, q *Packet, lower bool) int {
 	head := p.Upper + icmpHeaderLen
-	mtu := p.TooBig(b)
+	mtu, emptied := p.TooBig(b), q.alone(b[head:p.Len])
 	shrink := q.Remove(b[head:p.Len])
 	copy(b[shrink:], b[:head])
 	b = b[shrink:p.Len]
 	binary.BigEndian.PutUint16(b[offPayloadLen:], uint16(len(b)-HeaderLen))
-	if mtu != 0 {
-		binary.BigEndian.PutUint32(b[p.Upper+4:], uint32(max(mtu-shrink, MinMTU)))
-	} else if words := b[p.Upper+4]; int(words) >= shrink/8 {
-		b[p.Upper+4] = words - uint8(shrink/8) // RFC 4884's length of the quote
+	switch field := b[p.Upper+4:]; b[p.Upper] {
+	case icmpTooBig:
+		if lower && mtu != 0 {
+			binary.BigEndian.PutUint32(field, uint32(max(mtu-shrink, MinMTU)))
+		}
+	case icmpParameterProblem:
+		if pointer := binary.BigEndian.Uint32(field); pointer >= uint32(int(q.holder.at)+shrink) {
+			binary.BigEndian.PutUint32(field, pointer-uint32(shrink))
+		} else if pointer == uint32(q.holder.at) && emptied {
+			binary.BigEndian.PutUint32(field, uint32(q.holder.link)) // the Next Header that is at fault has moved there
+		}
+	default:
+		if int(field[0]) >= shrink/8 {
+			field[0] -= uint8(shrink / 8) // RFC 4884's length of the quote
+		}
 	}
 	binary.BigEndian.PutUint16(b[p.Upper+2:], 0)
 	binary.BigEndian.PutUint16(b[p.Upper+2:], icmpChecksum(b, p.Upper))
@@ -71,14 +81,5 @@ func (p *Packet) Correct(b []byte, q *Packet) int {
 
 // icmpChecksum covers the message at b[upper:] and its pseudo-header.
 func icmpChecksum(b []byte, upper int) uint16 {
-	sum := uint32(len(b)-upper) + ProtoICMP
-	for _, part := range [...][]byte{b[offSrc:HeaderLen], b[upper:]} {
-		for i, v := range part {
-			sum += uint32(v) << (8 * (^i & 1))
-		}
-	}
-	for sum > 0xFFFF {
-		sum = sum>>16 + sum&0xFFFF
-	}
-	return ^uint16(sum)
+	return ^sum(uint64(sum(uint64(len(b)-upper)+ProtoICMP, b[offSrc:HeaderLen])), b[upper:])
 }

@@ -68,3 +68,9 @@ func Mix(hash, word uint64) uint64 {
 	hash = (hash ^ word) * hashMultiplier
 	return hash ^ hash>>32
 }
+
+// MarkingChanges reports whether inserting an option changes some masked bits of the word at an offset in a packet.
+func MarkingChanges(offset int, mask uint32) bool {
+	const lengthAndNextHeader = 0xFFFFFF00
+	return mask != 0 && offset >= HeaderLen || offset == offPayloadLen && mask&lengthAndNextHeader != 0
+}

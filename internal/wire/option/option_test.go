@@ -301,7 +301,7 @@ func TestCorrect(t *testing.T) {
 	for reported, want := range map[uint32]uint32{1400: 1392, 1284: 1280} {
 		b := tooBig(t, reported, marked[:1231])
 		p := parse(b)
-		if got := b[p.Correct(b, parse(p.Quote(b))):]; !bytes.Equal(got, tooBig(t, want, sent[:1223])) {
+		if got := b[p.Correct(b, parse(p.Quote(b)), true):]; !bytes.Equal(got, tooBig(t, want, sent[:1223])) {
 			t.Errorf("MTU %d became %x", reported, got[:100])
 		}
 	}
@@ -380,7 +380,7 @@ func exercise(t *testing.T, b []byte, scope Scope, m Mark) {
 	checkRoundTrip(t, b, scope, m)
 	if quote := p.Quote(b); parse(quote).Marked() {
 		c := slices.Clone(b)
-		c = c[p.Correct(c, parse(quote)):]
+		c = c[p.Correct(c, parse(quote), true):]
 		if q := parse(c); q.Len >= p.Upper+icmpHeaderLen+HeaderLen && q.Quote(c) == nil {
 			t.Fatalf("correcting %x broke it: %x", b, c)
 		}

@@ -143,6 +143,10 @@ func (p *Packet) IsTCPOrUDP() bool {
 	return p.HasPorts && (p.Proto == protoTCP || p.Proto == protoUDP)
 }
 
+// Adapts reports whether the packet's sender can be expected to obey a Packet Too Big. A UDP sender's
+// calls may fail instead, as they do with UDP_SEGMENT, or its datagrams be cut into fragments.
+func (p *Packet) Adapts() bool { return p.Proto != protoUDP && p.Proto != protoUDPLite }
+
 // FirstUnread returns the first scope in which an option may lie unseen, in a packet that Parse found cut short.
 func (p *Packet) FirstUnread(ip IP) Scope {
 	// A Hop-by-Hop header comes first or not at all.
@@ -256,7 +260,7 @@ func (p *Packet) scan(b []byte, h *place, monitorType uint8) Reason {
 			return Malformed
 		case b[i] == typeJumbo:
 			return Jumbogram
-		case b[i] != TypeAltMark && b[i] != monitorType || size < altMarkLen:
+		case !isMarking(b[i:i+size], monitorType):
 		case p.option != 0:
 			p.twice = true
 		default:
@@ -274,6 +278,16 @@ func (p *Packet) scan(b []byte, h *place, monitorType uint8) Reason {
 	}
 	h.full = options >= maxOptions || tlvs+2 > maxTLVs
 	return None
+}
+
+// isMarking reports whether an option is one of the two. Every experiment may use the Flow
+// Monitor option's default type, so an option of that type must have one of the layouts too.
+func isMarking(o []byte, monitorType uint8) bool {
+	if len(o) < altMarkLen || o[0] != TypeAltMark && o[0] != monitorType {
+		return false
+	}
+	hti := o[altMarkLen-1]
+	return o[0] != TypeMonitor || hti == htiMonitor && len(o) >= monitorLen || hti == 0 && len(o) == altMarkLen
 }
 
 func isPadding(typ uint8) bool { return typ == typePad1 || typ == typePadN }

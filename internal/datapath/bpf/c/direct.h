@@ -39,12 +39,36 @@ __noinline int rule_holds(__u32 i, struct fields *f)
 // is_wanted is true when a flow of this source may hold the packet.
 static __always_inline int is_wanted(struct fields *f)
 {
-	if (shared.has_ordered || is_exempt(f->value[1]) || is_exempt(f->value[2]))
+	if (shared.has_ordered || is_exempt((__u8 *)&f->addr[0], f->value[1]) || is_exempt((__u8 *)&f->addr[2], f->value[2]))
 		return 0;
 	for (__u32 i = 0; i < MAX_RULES && i < shared.rule_count; i++)
 		if (rule_holds(i, f))
 			return 1;
 	return 0;
+}
+
+// has_ipsec is true while the namespace has an IPsec policy, which only the kernel's own
+// forwarding obeys. It reads the kernel's counts, so it is right from a policy's first instant.
+__noinline int has_ipsec(struct xdp_md *ctx)
+{
+	enum { BLOCK = 1 };
+	__u32 counts[3]; // in, out and forward
+	__u8 defaults[3] = {};
+	if (!skb_layout.policy_count)
+		return 0;
+	if (!shared.net) {
+		__u64 at = 0;
+		bpf_probe_read_kernel(&at, sizeof(at), (void *)ctx + skb_layout.rxq);
+		bpf_probe_read_kernel(&at, sizeof(at), (void *)at); // its first member is the device
+		bpf_probe_read_kernel(&at, sizeof(at), (void *)(at + skb_layout.net));
+		shared.net = at;
+	}
+	__u32 has = bpf_probe_read_kernel(counts, sizeof(counts), (void *)(shared.net + skb_layout.policy_count)) ||
+		    bpf_probe_read_kernel(defaults, sizeof(defaults), (void *)(shared.net + skb_layout.policy_default)) ||
+		    counts[1] || counts[2] || defaults[1] == BLOCK || defaults[2] == BLOCK;
+	if (shared.has_ipsec != has)
+		shared.has_ipsec = has;
+	return has;
 }
 
 // A routed packet is one that direct mode takes, and its way.
@@ -139,6 +163,8 @@ int direct(struct xdp_md *ctx)
 		return XDP_PASS;
 	// Where the lookup is in doubt, the kernel's own routing decides whether a flow ends.
 	if (p->marked ? !in->core || shared.marks_to_core || !(flags_of(ifindex) & LINK_FORWARDS) : !is_wanted(&p->fields))
+		return XDP_PASS;
+	if (has_ipsec(ctx))
 		return XDP_PASS;
 
 	struct bpf_fib_lookup fib = {.l4_protocol = p->fields.value[0], .sport = bpf_htons(p->fields.value[1]), .dport = bpf_htons(p->fields.value[2])};

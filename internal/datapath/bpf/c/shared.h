@@ -32,6 +32,7 @@ enum flag {
 	FLAG_REROUTE = 8, // it has an outer header, and needs a next hop of its own
 	FLAG_DIRECT = 16, // XDP has routed it, and lowered its hop limit
 	FLAG_PASSING = 32, // an error that goes on through the core: the loop only reads it
+	FLAG_VOUCHED = 32, // on any other kind: its checksum may be unfinished, and the pipe will not finish it
 	FLAG_CHECK = 64,   // it ends here by a prediction, which is checked when it returns
 	FLAG_NEW = 128,    // its connection has not been handed to the kernel
 };
@@ -159,11 +160,14 @@ struct shared {
 	// What the programs have learned of it. Each holds until a monotonic instant, or is 0.
 	__u64 doubt_until;    // packets have gone on through the core against the lookup
 	__u64 learning_until; // connections are being followed
+	// Direct mode's.
+	__u64 net;       // the kernel's address of this namespace
+	__u64 has_ipsec; // when it last had a packet
 
 	struct link links[LINK_SLOTS];
 	struct rule rules[MAX_RULES];
 	__u64 path_mtus[PATH_SLOTS];
-	__u8 exempt_ports[8192]; // a bit for each port
+	__u8 exempt_ports[8192]; // a bit for each port that has exemptions
 };
 
 struct shared shared;
@@ -199,9 +203,36 @@ static __always_inline void add_stat(__u32 stat, __u64 n)
 		*v += n;
 }
 
-static __always_inline int is_exempt(__u16 port)
+// An endpoint whose traffic is never steered. An address of zeros stands for any.
+struct exemption {
+	__u32 address[4];
+	__u32 port;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, 1024);
+	__type(key, struct exemption);
+	__type(value, __u8);
+} exemptions SEC(".maps");
+
+__noinline int is_listed(struct exemption *e)
 {
-	return shared.exempt_ports[bounded(port >> 3, sizeof(shared.exempt_ports))] >> (port & 7) & 1;
+	struct exemption key = e ? *e : (struct exemption){};
+	if (bpf_map_lookup_elem(&exemptions, &key))
+		return 1;
+	key = (struct exemption){.port = key.port};
+	return bpf_map_lookup_elem(&exemptions, &key) != 0;
+}
+
+static __always_inline int is_exempt(const __u8 *address, __u16 port)
+{
+	if (!(shared.exempt_ports[bounded(port >> 3, sizeof(shared.exempt_ports))] >> (port & 7) & 1))
+		return 0;
+	struct exemption e = {.port = port};
+	__builtin_memcpy(e.address, __builtin_assume_aligned(address, 4), sizeof(e.address));
+	return is_listed(&e);
 }
 
 static __always_inline int is_hung(struct socket *s)

@@ -40,6 +40,8 @@ static __always_inline int steer(struct __sk_buff *skb, const struct wire *w, st
 	m->ethertype = ETHERTYPE_IP6;
 	m->next_header = NO_NEXT_HEADER;
 	m->segments = w->packets > 255 ? 0 : w->packets;
+	if (m->kind != KIND_ERROR && (bpf_csum_level(skb, BPF_CSUM_LEVEL_QUERY) >= 0 || (skb->gso_size && gso_type_of(skb) & (GSO_FRAGLIST | GSO_UNKNOWN))))
+		m->flags |= FLAG_VOUCHED;
 	m->mark = skb->mark;
 	m->priority = skb->priority;
 	if (bpf_skb_change_head(skb, sizeof(*m), 0))

@@ -6,6 +6,7 @@
 #include "ipv6.h"
 
 #define TYPE_ALTMARK 0x12
+#define TYPE_EXPERIMENT 0x1E // any experiment may use it (RFC 4727)
 #define TYPE_JUMBO 0xC2
 #define TYPE_IGNORED 0x3E // experimental (RFC 4727): every node skips it
 #define HTI_MONITOR 16
@@ -24,9 +25,15 @@ struct mark {
 
 #define NO_PERIOD 7
 
-static __always_inline int is_marking(__u8 type, __u8 len)
+static __always_inline int has_marking_type(__u8 type, __u8 len)
 {
 	return (type == TYPE_ALTMARK || type == shared.monitor_type) && len >= ALTMARK_LEN;
+}
+
+// is_well_formed is the further test for an option with such a type. hti is its fourth byte of data.
+static __always_inline int is_well_formed(__u8 type, __u8 len, __u8 hti)
+{
+	return type != TYPE_EXPERIMENT || (hti == HTI_MONITOR && len >= MONITOR_LEN) || (!hti && len == ALTMARK_LEN);
 }
 
 // decode_option reads the first words of a marking option that has len bytes of data.

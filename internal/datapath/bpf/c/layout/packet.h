@@ -51,7 +51,8 @@ __noinline int scan(frame *skb, struct packet *p, __u32 end)
 			return 1 + STAT_MALFORMED;
 		if (tlv[0] == TYPE_JUMBO)
 			return 1 + STAT_JUMBOGRAM;
-		if (tlv[0] && is_marking(tlv[0], tlv[1])) {
+		__u8 hti = 0;
+		if (tlv[0] && has_marking_type(tlv[0], tlv[1]) && !fetch(skb, at + 5, &hti, 1) && is_well_formed(tlv[0], tlv[1], hti)) {
 			if (p->disarm) {
 				ignore_option(skb, at);
 			} else if (!p->option) {
@@ -229,23 +230,23 @@ __noinline int quotes_marked(struct __sk_buff *skb, struct packet *p)
 {
 	struct packet quote = {};
 	__u8 type;
-	if (!p || p->proto != ICMP || p->problem || p->later_fragment || bpf_skb_load_bytes(skb, p->upper, &type, 1) || type < 1 || type > 3)
+	if (!p || p->proto != ICMP || p->problem || p->later_fragment || bpf_skb_load_bytes(skb, p->upper, &type, 1) || type < 1 || type > 4)
 		return 0;
 	parse(skb, &quote, p->upper + 8);
 	return is_marked(&quote);
 }
 
 // is_control is true of the traffic that keeps links, clocks and reports working.
-static __always_inline int is_control(struct __sk_buff *skb, const struct packet *p)
+__noinline int is_control(struct __sk_buff *skb, struct packet *p)
 {
 	__u8 b[4] __attribute__((aligned(4)));
-	if (is_on_link(&p->ip))
+	if (!p || is_on_link(&p->ip))
 		return 1;
 	if (p->problem || p->later_fragment || load(skb, p->upper, b, 4))
 		return 0;
 	if (p->proto == ICMP)
 		return b[0] != 128 && b[0] != 129; // all but echo
-	return (p->proto == TCP || p->proto == UDP) && (is_exempt(b[0] << 8 | b[1]) || is_exempt(b[2] << 8 | b[3]));
+	return (p->proto == TCP || p->proto == UDP) && (is_exempt(p->ip.src, b[0] << 8 | b[1]) || is_exempt(p->ip.dst, b[2] << 8 | b[3]));
 }
 
 #endif

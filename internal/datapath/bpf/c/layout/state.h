@@ -12,6 +12,8 @@ struct skb_layout {
 	__u32 gso_type;              // in struct skb_shared_info
 	// The extensions that a packet can do without, as it arrives and as it leaves.
 	__u32 spare_in, spare_out;
+	// The way from an XDP program's context to its namespace's IPsec policies.
+	__u32 rxq, net, policy_count, policy_default;
 };
 
 const volatile struct skb_layout skb_layout;

@@ -42,7 +42,7 @@ static __always_inline int parse_simple(struct xdp_md *ctx, struct simple_packet
 	p->upper_len = bpf_ntohs(p->ip.payload_len);
 	p->marked = proto == HOP_BY_HOP || proto == DEST;
 	if (p->marked) {
-		if (!is_marking(upper[2], upper[3]))
+		if (!has_marking_type(upper[2], upper[3]) || !is_well_formed(upper[2], upper[3], upper[7]))
 			return 0;
 		// Sequence numbers need the one queue that the default path gives them.
 		if (upper[3] >= MONITOR_LEN && ((void *)upper + 16 > end || upper[12] || upper[13]))
