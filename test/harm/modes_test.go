@@ -52,6 +52,9 @@ func eachMode(t *testing.T, test func(*rig, mode)) {
 	t.Helper()
 	t.Parallel()
 	for _, m := range modes {
+		if m == directInKernel && lab.InVM() {
+			continue // Linux 6.1 does not say which interfaces take frames from XDP
+		}
 		t.Run(m.name, func(t *testing.T) {
 			r := newRig(t, lab.ChainOptions{})
 			m.prepare(r)
