@@ -85,9 +85,13 @@ func TestALocalSenderIsStillHeldBack(t *testing.T) {
 		tc qdisc add dev wan parent 1:1 pfifo limit 500`)
 	r.start("", udpFlow)
 	sink := r.Receiver.UDPSink(port)
-	sent := r.Sender.SendUDP(lab.UDP{To: sink.Addr, Count: 2000, Rate: 10000, Size: 1200, Burst: 8, Prepare: func(fd int) error {
+	stream := r.Sender.SendUDP(lab.UDP{To: sink.Addr, Count: 2000, Rate: 10000, Size: 1200, Burst: 8, Prepare: func(fd int) error {
 		return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUF, 100_000)
-	}}).Wait()
+	}})
+	// A reload sends the connection back to the loop, and it must leave again while the queue is long.
+	sink.Wait(200)
+	r.source.Reload(udpFlow)
+	sent := stream.Wait()
 	if dropped := number(t, `dropped (\d+)`, r.Source.Run("tc", "-s", "qdisc", "show", "dev", "wan")); dropped != 0 || sent.Packets != 2000 {
 		t.Fatalf("the queue dropped %d of %d packets", dropped, sent.Packets)
 	}

@@ -69,8 +69,8 @@ type Connection struct {
 }
 
 // Put adds a connection of the flow with an ID, or of none with 0. It may displace one
-// that has been idle for two sweeps, and reports whether it found a place.
-func (h *Handed) Put(c Connection, id, marking uint32) bool {
+// that has been idle for two sweeps, and reports whether it has a place, and whether that was free.
+func (h *Handed) Put(c Connection, id, marking uint32) (placed, grown bool) {
 	key, epoch := option.Mix(c.Hash, uint64(c.Ifindex)<<8|uint64(c.DSCP))|1, h.Epoch()
 	bucket := &h.buckets[key>>32&uint64(len(h.buckets)-1)]
 	flow := marking<<altmarkHandedTableMARKING_SHIFT | id
@@ -80,7 +80,7 @@ func (h *Handed) Put(c Connection, id, marking uint32) bool {
 		w := &bucket.Ways[i]
 		idle, void := int(w.Idle), w.Key == 0 || w.Generation != epoch.of(w.Flow)
 		if w.Key == key && !void && w.Flow == flow {
-			return true
+			return true, false
 		} else if w.Key == key {
 			place = w
 			break
@@ -92,12 +92,12 @@ func (h *Handed) Put(c Connection, id, marking uint32) bool {
 		}
 	}
 	if place == nil {
-		return false
+		return false, false
 	}
-	atomic.StoreUint64(&place.Key, 0)
+	grown = atomic.SwapUint64(&place.Key, 0) == 0
 	place.Flow, place.Generation, place.Idle, place.Asked = flow, epoch.of(flow), 0, 0
 	atomic.StoreUint64(&place.Key, key)
-	return true
+	return true, grown
 }
 
 // Sweep removes the void connections, and those for which keep is false. It returns how many remain.

@@ -170,11 +170,14 @@ func (l *loop) turn() (received int, unfinished bool) {
 			l.batch(p, descs)
 		}
 	}
+	// What the pipe's socket has not finished may be waiting in a qdisc, and has then left in order.
+	sendingDirectly := false
 	for i := range l.ports {
-		unfinished = l.ports[i].XSK.Flush() || unfinished
+		sending := l.ports[i].XSK.Flush()
+		unfinished, sendingDirectly = unfinished || sending, sendingDirectly || sending && i > 0
 	}
-	if len(l.ports) > 0 && !unfinished {
-		unfinished = l.leaving.announce(l.ports[0].State)
+	if len(l.ports) > 0 && !sendingDirectly && l.leaving.announce(l.ports[0].State) {
+		unfinished = true
 	}
 	if received > 0 {
 		l.finishBatch()

@@ -102,7 +102,7 @@ func (t *Table) KeepEnd(key record.FlowKey, why Lack, mono int64, length time.Du
 // Describe fills in a status, but for its setting.
 func (t *Table) Describe(s *health.Offload, set *flows.Set) {
 	t.mu.Lock()
-	s.Connections, s.Limit, s.Refused = min(t.connections, bpf.MaxHanded), bpf.MaxHanded, t.refused
+	s.Connections, s.Limit, s.Refused = t.connections, bpf.MaxHanded, t.refused
 	t.mu.Unlock()
 
 	listed := map[*flows.Flow]bool{} // a derived flow comes once for each of its 5-tuples

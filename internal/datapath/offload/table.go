@@ -25,7 +25,7 @@ type Table struct {
 	ends   keptEnds
 
 	mu          sync.Mutex // guards the rest. A loop never waits for it.
-	connections int        // at most; Age makes it exact
+	connections int        // with the void ones that Age has yet to remove
 	refused     uint64
 	markings    map[bpf.Marking]uint32 // their numbers, in this epoch
 	lastNumber  uint32
@@ -81,11 +81,18 @@ func (t *Table) Hand(r *Request) bool {
 		}
 		id, number = fl.ID, t.numberOf(markingOf(r))
 	}
-	if id != 0 && number == 0 || !t.kernel.Put(r.Connection, id, number) {
+	var placed, grown bool
+	if id == 0 || number != 0 {
+		placed, grown = t.kernel.Put(r.Connection, id, number)
+	}
+	if !placed {
 		t.refused++
 		return false
 	}
-	if t.connections++; id != 0 {
+	if grown {
+		t.connections++
+	}
+	if id != 0 {
 		t.flows[id] = r.Flow
 	}
 	return true
