@@ -18,6 +18,7 @@ func TestDownstreamNodesLearnFlowsWithALimitAndAgeing(t *testing.T) {
 	t.Parallel()
 	const limit, offered, each = 16, 24, 5
 	c := lab.NewChain(t, lab.ChainOptions{Period: short})
+	c.Offload = "auto" // with true, an end has room for half as many again in the kernel
 	config := fmt.Sprintf("[node]\nmax_flows = %d\nflow_timeout = \"2s\"", limit)
 	nodes := map[record.Role]*lab.Agent{record.Transit: c.Transit.NewAgent(config), record.End: c.End.NewAgent(config)}
 	lab.StartAll(nodes[record.Transit], nodes[record.End])

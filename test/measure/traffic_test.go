@@ -68,6 +68,7 @@ func checkTCP(t *testing.T, c *lab.Chain, size int64, source, transit, end *lab.
 func TestOnlyMatchingTrafficReachesTheSocketAndBurstsArriveWhole(t *testing.T) {
 	t.Parallel()
 	c := lab.NewChain(t, lab.ChainOptions{})
+	c.Offload = "auto"
 	source, transit, end := c.StartAgents(flow(7, "udp", 5004, `dst = "`+lab.ReceiverPrefix+`"`))
 	// The kernel's count of what it handed to the agent's veth.
 	handed := func(n *lab.Node) uint64 { return n.Iface("altmark0").Attrs().Statistics.TxPackets }

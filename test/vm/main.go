@@ -25,13 +25,14 @@ func main() {
 	pattern := flag.String("run", "^TestVM", "run the tests that match this `regexp`")
 	version := flag.String("kernel", "", "boot the newest unpacked kernel whose `version` starts so, such as 6.12 (default: the oldest series)")
 	timeout := flag.Duration("timeout", 15*time.Minute, "stop the machine after this long")
+	parallel := flag.Int("parallel", 2, "run so many tests at once; use 1 for those that are not written for the machine")
 	flag.Parse()
 	packages := flag.Args()
 	if len(packages) == 0 {
 		packages = []string{"./..."}
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx, packages, *pattern, *version, *timeout)
+	err := run(ctx, packages, *pattern, *version, *parallel, *timeout)
 	stop()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "FAIL\tvirtual machine:", err)
@@ -39,7 +40,7 @@ func main() {
 	}
 }
 
-func run(ctx context.Context, packages []string, pattern, version string, timeout time.Duration) error {
+func run(ctx context.Context, packages []string, pattern, version string, parallel int, timeout time.Duration) error {
 	repo, err := output(ctx, "go", "list", "-m", "-f", "{{.Dir}}")
 	if err != nil {
 		return err
@@ -62,7 +63,7 @@ func run(ctx context.Context, packages []string, pattern, version string, timeou
 	if err != nil {
 		return err
 	}
-	script, err := buildSuites(ctx, repo, work, suites, pattern, timeout)
+	script, err := buildSuites(ctx, repo, work, suites, pattern, parallel, timeout)
 	if err != nil {
 		return err
 	}

@@ -53,7 +53,7 @@ func findSuites(ctx context.Context, packages []string) ([]suite, error) {
 }
 
 // buildSuites builds altmark and the tests into work, and returns the script that runs them.
-func buildSuites(ctx context.Context, repo, work string, suites []suite, pattern string, timeout time.Duration) (string, error) {
+func buildSuites(ctx context.Context, repo, work string, suites []suite, pattern string, parallel int, timeout time.Duration) (string, error) {
 	altmark := filepath.Join(work, "altmark")
 	if _, err := output(ctx, "go", "build", "-o", altmark, filepath.Join(repo, "cmd", "altmark")); err != nil {
 		return "", err
@@ -65,8 +65,8 @@ func buildSuites(ctx context.Context, repo, work string, suites []suite, pattern
 		if _, err := output(ctx, "go", "test", "-c", "-vet=off", "-o", binary, s.ImportPath); err != nil {
 			return "", err
 		}
-		script += fmt.Sprintf("cd %s && %s -test.v -test.parallel 2 -test.timeout %v -test.run %s </dev/null\necho %s $? %s\n",
-			quote(s.Dir), quote(binary), timeout, quote(pattern), exitWord, s.ImportPath)
+		script += fmt.Sprintf("cd %s && %s -test.v -test.parallel %d -test.timeout %v -test.run %s </dev/null\necho %s $? %s\n",
+			quote(s.Dir), quote(binary), parallel, timeout, quote(pattern), exitWord, s.ImportPath)
 	}
 	return script, nil
 }

@@ -3,6 +3,7 @@ package option
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"math/rand/v2"
 	"net"
 	"slices"
@@ -25,8 +26,9 @@ func TestOnlyAnUnfinishedChecksumIsFinished(t *testing.T) {
 	for range 2000 {
 		ip := &layers.IPv6{Version: 6, NextHeader: layers.IPProtocolUDP, SrcIP: net.IP(random(16)), DstIP: net.IP(random(16))}
 		udp, tcp := &layers.UDP{SrcPort: 1, DstPort: 2}, &layers.TCP{SrcPort: 1, DstPort: 2, Seq: r.Uint32()}
-		udp.SetNetworkLayerForChecksum(ip)
-		tcp.SetNetworkLayerForChecksum(ip)
+		if err := errors.Join(udp.SetNetworkLayerForChecksum(ip), tcp.SetNetworkLayerForChecksum(ip)); err != nil {
+			t.Fatal(err)
+		}
 		upper, at := gopacket.SerializableLayer(udp), HeaderLen+6
 		if r.IntN(2) == 0 {
 			upper, at, ip.NextHeader = tcp, HeaderLen+16, layers.IPProtocolTCP
