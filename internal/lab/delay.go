@@ -141,12 +141,14 @@ func (n *Node) openTap(name string) (fd int, tap *Iface) {
 }
 
 func (d *DelayLine) run() error {
-	// Real-time priority keeps the delay true on a busy machine. Without the
-	// right to it, the line is only less exact.
+	// A high priority keeps the delay true on a busy machine. Without the right to it, the line is only less exact.
+	// A real-time one would not do: Go's runtime can spin for another thread, which would then never get the CPU.
+	const highest = -20
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	if old, err := unix.SchedGetAttr(0, 0); err == nil {
-		_ = unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1, Flags: unix.SCHED_FLAG_RESET_ON_FORK}, 0)
+		// The runtime field asks for a short slice, with which a thread that wakes runs at once.
+		_ = unix.SchedSetAttr(0, &unix.SchedAttr{Nice: highest, Runtime: uint64(100 * time.Microsecond), Flags: unix.SCHED_FLAG_RESET_ON_FORK}, 0)
 		defer func() { _ = unix.SchedSetAttr(0, old, 0) }()
 	}
 	buf := make([]byte, 1<<16)

@@ -93,7 +93,8 @@ func TestLossIsExactAndOrderKept(t *testing.T) {
 		const streams, each = 12, 500
 		var senders []*lab.Sender
 		for n := range streams {
-			senders = append(senders, r.Sender.SendUDP(lab.UDP{To: sink.Addr, Count: each, Rate: 500, Burst: 8, Size: 20 + 120*n}))
+			// Where no loop lines the packets up, two CPUs that poll the lab's veths by turns would reorder them.
+			senders = append(senders, r.Sender.SendUDP(lab.UDP{To: sink.Addr, Count: each, Rate: 500, Burst: 8, Size: 20 + 120*n, OneCPU: m == directInKernel}))
 		}
 		for _, s := range senders {
 			s.Wait()

@@ -138,8 +138,9 @@ func (l *loop) correct(f *frame) {
 		if inner := q.Carrier(quote, l.machine.isOwnTunnel).Inner(q); inner != 0 {
 			// The outer header is ours, so the error is addressed to us; pass it on (RFC 2473, section 8).
 			if q.Parse(quote[inner:], l.settings.MonitorType); q.Adapts() {
-				l.tooBig(quote[inner:], max(mtu-inner, option.MinMTU))
+				mtu -= inner
 			}
+			l.tooBig(quote[inner:], max(mtu, option.MinMTU))
 			return
 		}
 	}

@@ -36,6 +36,7 @@ type lastClash struct {
 type instance struct {
 	id    uint64
 	heard int64
+	reach int64 // the end of the latest period that it has reported, or 0
 	// interrupted is set when another instance has been heard since this one's last report.
 	interrupted bool
 }
@@ -75,8 +76,11 @@ func (c *Correlator) checkIdentity(a *agent, p *record.Progress) {
 	if in == nil {
 		return
 	}
-	switch {
-	case in.interrupted && !p.Partial:
+	s := slot{int64(p.Length), p.Period}
+	// What is read late of an agent that stopped before this period began is no sign of a twin.
+	rival := func(o instance) bool { return o.id != in.id && (o.reach == 0 || o.reach >= s.start()) }
+	switch in.reach = max(in.reach, s.end()); {
+	case in.interrupted && !p.Partial && slices.ContainsFunc(a.instances, rival):
 		if !a.clashes(c.now - c.wait) {
 			a.witness, a.witnessed, a.earlier = in.id, c.now, a.lastClash
 		} else if a.witness != in.id {
