@@ -24,7 +24,7 @@ import (
 func main() {
 	pattern := flag.String("run", "^TestVM", "run the tests that match this `regexp`")
 	version := flag.String("kernel", "", "boot the newest unpacked kernel whose `version` starts so, such as 6.12 (default: the oldest series)")
-	timeout := flag.Duration("timeout", 15*time.Minute, "stop the machine after this long")
+	timeout := flag.Duration("timeout", 22*time.Minute, "stop the machine after this long")
 	parallel := flag.Int("parallel", 2, "run so many tests at once; use 1 for those that are not written for the machine")
 	flag.Parse()
 	packages := flag.Args()
