@@ -27,17 +27,18 @@ func (s slot) window() span {
 
 // tally is what one file holds of one flow, at one tap and in one period.
 type tally struct {
-	tap             tap
-	packets, octets uint64
-	seen            span
-	sumHi, sumLo    uint64 // of the times, in 128 bits
-	samples         []int64
-	lastDelay       int64 // the time of the last D packet
-	order           record.Order
-	longest         int32 // packet
-	longestPayload  int32 // upper layer, of those whose headers are all in the file
-	file            uint8
-	sequenced       bool
+	tap              tap
+	packets, octets  uint64
+	seen             span
+	sumHi, sumLo     uint64 // of the times, in 128 bits
+	samples          []int64
+	lastDelay        int64 // the time of the last D packet
+	lastConversation uint32
+	order            record.Order
+	longest          int32 // packet
+	longestPayload   int32 // upper layer, of those whose headers are all in the file
+	file             uint8
+	sequenced        bool
 }
 
 func (t *tally) add(p *packet, length time.Duration) {
@@ -48,10 +49,10 @@ func (t *tally) add(p *packet, length time.Duration) {
 	t.sumLo, carry = bits.Add64(t.sumLo, uint64(p.time), 0)
 	t.sumHi += carry
 	if p.mark.D {
-		if len(t.samples) <= record.MaxSamples && time.Duration(p.time-t.lastDelay).Abs() >= record.BurstGap(length) {
+		if len(t.samples) <= record.MaxSamples && (p.ip.Conversation() != t.lastConversation || time.Duration(p.time-t.lastDelay).Abs() >= record.BurstGap(length)) {
 			t.samples = append(t.samples, p.time)
 		}
-		t.lastDelay = p.time
+		t.lastDelay, t.lastConversation = p.time, p.ip.Conversation()
 	}
 	t.longest = max(t.longest, int32(p.Len))
 	if p.HasPorts {

@@ -132,14 +132,15 @@ const (
 )
 
 type altmarkFlow struct {
-	_          structs.HostLayout
-	Cells      [4]altmarkCell
-	LastDelay  [2]uint64
-	NextSample uint64
-	Sender     [16]uint8
-	OnwardTo   uint32
-	Multicast  uint16
-	AlsoEnds   uint16
+	_                structs.HostLayout
+	Cells            [4]altmarkCell
+	LastDelay        [2]uint64
+	LastConversation [2]uint32
+	NextSample       uint64
+	Sender           [16]uint8
+	OnwardTo         uint32
+	Multicast        uint16
+	AlsoEnds         uint16
 }
 
 type altmarkFlowKey struct {

@@ -139,7 +139,7 @@ func (l *loop) countEnd(f *frame) {
 	}
 	c.Add(at, p.Len, arrivalHopLimit(f.meta(), ip.HopLimit()))
 	if m.D {
-		c.AddArrival(meter.Sample{At: at, SentAt: m.Time(time.Duration(l.tai.Load()))}, length)
+		c.AddArrival(meter.Sample{At: at, SentAt: m.Time(time.Duration(l.tai.Load()))}, ip.Conversation(), length)
 	}
 	if m.Ext&option.ExtPrevious != 0 {
 		more := c.Extended()

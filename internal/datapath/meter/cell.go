@@ -25,7 +25,8 @@ type Cell struct {
 	Role           record.Role
 	Multicast      bool
 	// Exit is the next hop that all the cell's packets went to. A flow has a cell for each.
-	Exit uint32
+	Exit         uint32
+	conversation uint32 // of the last D packet
 	// Left replaces Packets for Exit in the kernel's cells, which count a packet as it arrives and again as it leaves.
 	Left uint64
 
@@ -119,11 +120,12 @@ func (c *Cell) AddSample(s Sample) *uint64 {
 }
 
 // AddArrival is AddSample for a node that may get an aggregate's segments one by one: see [record.BurstGap].
-func (c *Cell) AddArrival(s Sample, length time.Duration) {
-	if c.Sample.At != 0 {
+func (c *Cell) AddArrival(s Sample, conversation uint32, length time.Duration) {
+	same := conversation == c.conversation
+	if c.conversation = conversation; c.Sample.At != 0 {
 		m := c.Extended()
 		last := cmp.Or(m.lastDelay, c.Sample.At)
-		if m.lastDelay = s.At; time.Duration(s.At-last).Abs() < record.BurstGap(length) {
+		if m.lastDelay = s.At; same && time.Duration(s.At-last).Abs() < record.BurstGap(length) {
 			return
 		}
 	}
@@ -165,9 +167,8 @@ func (c *Cell) merged(o *Cell) *Cell {
 	return &sum
 }
 
-// count gives the cell, which is of period n, as a record.
-func (c *Cell) count(n int64, length time.Duration) record.Count {
-	epoch := Epoch(n, length)
+// count gives the cell as a record. epoch is the instant that its times count from.
+func (c *Cell) count(epoch int64) record.Count {
 	r := record.Count{
 		Key: c.Key, Role: c.Role, Flow: c.Flow, Packets: c.Packets, Octets: c.Octets, Late: c.Late, Multicast: c.Multicast,
 	}
@@ -198,10 +199,7 @@ func (c *Cell) count(n int64, length time.Duration) record.Count {
 	var room [4]Sample
 	samples := append(append(room[:0], c.Sample), more.Samples...)
 	slices.SortFunc(samples, func(a, b Sample) int { return cmp.Compare(a.At, b.At) })
-	for i, s := range samples {
-		if i > 0 && time.Duration(s.At-samples[i-1].At) < record.BurstGap(length) {
-			continue // a burst was shared between two CPUs, or between a loop and the kernel
-		}
+	for _, s := range samples {
 		r.Samples = append(r.Samples, epoch+int64(s.At))
 		if r.Carried != nil {
 			r.Carried.SentAt = append(r.Carried.SentAt, s.SentAt)

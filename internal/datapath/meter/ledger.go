@@ -69,7 +69,7 @@ func (l *Ledger) Counts(n int64, cells iter.Seq[*Cell], final bool) []record.Cou
 		}
 		counts = counts[:len(counts)+1]
 		c, t := &counts[len(counts)-1], e.total
-		*c = e.cell.count(n, l.Length)
+		*c = e.cell.count(Epoch(n, l.Length))
 		c.Exits = finishExits(e.exits, c.Packets)
 		c.TotalPackets, c.TotalOctets = t.Packets+c.Packets, t.Octets+c.Octets
 		t.Last = max(c.Last, n*int64(l.Length))

@@ -35,7 +35,7 @@ func TestLoopsAddUp(t *testing.T) {
 	meters := []Meter{{Length: length}, {Length: length}, {Length: length}}
 	slots := make([][3]Slot, 300)
 	want := make([]record.Count, len(slots))
-	sums, lastD := make([]int64, len(slots)), make([]int64, len(slots))
+	sums := make([]int64, len(slots))
 	for i := range int64(30000) {
 		id, loop, hop := r.IntN(len(slots)), r.IntN(3), uint8(60+r.IntN(5))
 		at := Epoch(n, length) + int64(length) + i*1000
@@ -54,10 +54,7 @@ func TestLoopsAddUp(t *testing.T) {
 		w.TotalPackets, w.TotalOctets, w.Mean = w.Packets, w.Octets, sums[id]/int64(w.Packets)
 		if r.IntN(20) == 0 {
 			c.AddSample(Sample{At: uint64(at - Epoch(n, length))})
-			if lastD[id] == 0 || at-lastD[id] >= int64(length/256) { // or else it is of the same burst
-				w.Samples = append(w.Samples, at)
-			}
-			lastD[id] = at
+			w.Samples = append(w.Samples, at)
 		}
 	}
 	var cells []*Cell
@@ -91,7 +88,7 @@ func TestMeanOfAnHourAt100Mpps(t *testing.T) {
 		c = c.merged(c)
 	}
 	sum := new(big.Int).Lsh(big.NewInt(int64(c.SumHi)), 64)
-	if mean := c.count(1, time.Second).Mean; mean != int64(7*time.Hour/4) || sum.BitLen() <= 64 {
+	if mean := c.count(0).Mean; mean != int64(7*time.Hour/4) || sum.BitLen() <= 64 {
 		t.Errorf("the mean of %d packets is %s", c.Packets, time.Duration(mean))
 	}
 	c.SumLo = 1<<64 - 1
@@ -141,5 +138,18 @@ func TestSequence(t *testing.T) {
 	}
 	if got != (record.Order{}) {
 		t.Errorf("after a restart: %+v", got)
+	}
+}
+
+func TestABurstOfDPacketsIsOneSample(t *testing.T) {
+	const ms = uint64(time.Millisecond)
+	var c Cell
+	// A slow burst, another source's packet straight after it, and that source's next sample.
+	for _, d := range [][2]uint64{{100 * ms, 1}, {103 * ms, 1}, {106 * ms, 1}, {107 * ms, 2}, {120 * ms, 2}} {
+		c.Add(d[0], 100, 64)
+		c.AddArrival(Sample{At: d[0]}, uint32(d[1]), time.Second)
+	}
+	if got, want := c.count(0).Samples, []int64{100e6, 107e6, 120e6}; !slices.Equal(got, want) {
+		t.Errorf("the samples are %v, want %v", got, want)
 	}
 }

@@ -36,7 +36,9 @@ type lastClash struct {
 type instance struct {
 	id    uint64
 	heard int64
-	reach int64 // the end of the latest period that it has reported, or 0
+	// reach is how far its reports show that it ran, or 0. whole is set once one of them has not been partial.
+	reach int64
+	whole bool
 	// interrupted is set when another instance has been heard since this one's last report.
 	interrupted bool
 }
@@ -79,7 +81,12 @@ func (c *Correlator) checkIdentity(a *agent, p *record.Progress) {
 	s := slot{int64(p.Length), p.Period}
 	// What is read late of an agent that stopped before this period began is no sign of a twin.
 	rival := func(o instance) bool { return o.id != in.id && (o.reach == 0 || o.reach >= s.start()) }
-	switch in.reach = max(in.reach, s.end()); {
+	if in.whole = in.whole || !p.Partial; in.whole && p.Partial {
+		in.reach = max(in.reach, s.start()) // a stopping agent reports periods that have not ended
+	} else {
+		in.reach = max(in.reach, s.end())
+	}
+	switch {
 	case in.interrupted && !p.Partial && slices.ContainsFunc(a.instances, rival):
 		if !a.clashes(c.now - c.wait) {
 			a.witness, a.witnessed, a.earlier = in.id, c.now, a.lastClash

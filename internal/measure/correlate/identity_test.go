@@ -43,12 +43,13 @@ func TestABacklogThatCrossesTheNextAgentsGreetingIsNoClash(t *testing.T) {
 
 func TestAStoppedAgentThatIsReadLateIsNoClash(t *testing.T) {
 	const node, old, next = 1, 11, 12
-	for lastPeriod, want := range map[int64][]uint32{-3: nil, -1: {node}} {
+	for lastPeriod, want := range map[int64][]uint32{-2: nil, -1: {node}} {
 		c := New(Options{})
 		report := func(instance uint64, period int64, partial bool) {
 			c.Hear(epoch, node, instance)
 			c.AddProgress(epoch, record.Progress{Node: node, Instance: instance, Length: time.Second, Period: epoch/second + period, Final: true, Partial: partial}, 0)
 		}
+		report(old, -5, false)
 		report(next, -2, true)
 		report(old, lastPeriod, true)
 		report(next, -1, false)

@@ -20,8 +20,8 @@ const MaxID = 1<<20 - 1
 // MaxSamples is the most D packets that a flow has in one period.
 const MaxSamples = 64
 
-// BurstGap is the least time between two D packets that count as two samples. All the segments of
-// an aggregate share one header, so a D flag can cover a burst. Its first packet gives the time.
+// BurstGap is the least time between two D packets of one conversation that count as two samples. All
+// the segments of an aggregate share one header, so a D flag can cover a burst. Its first packet gives the time.
 func BurstGap(length time.Duration) time.Duration { return length / 256 }
 
 // FlowKey names a flow in the domain. An AltMark flow has origin 0.

@@ -74,3 +74,8 @@ func MarkingChanges(offset int, mask uint32) bool {
 	const lengthAndNextHeader = 0xFFFFFF00
 	return mask != 0 && offset >= HeaderLen || offset == offPayloadLen && mask&lengthAndNextHeader != 0
 }
+
+// Conversation is a hash of the addresses and the flow label, which all the segments of an aggregate share.
+func (ip IP) Conversation() uint32 {
+	return uint32(Mix(Mix(HashAddress(ip.Src()), HashAddress(ip.Dst())), uint64(binary.BigEndian.Uint32(ip)&labelMask)))
+}

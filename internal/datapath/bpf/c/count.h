@@ -47,6 +47,7 @@ struct cell {
 struct flow {
 	struct cell cells[4]; // by period; the agent has two periods to read one
 	__u64 last_delay[2];  // by colour: the time of the last D packet
+	__u32 last_conversation[2];
 	__u64 next_sample;    // at a source, monotonic: no D packet before this
 	__u8 sender[16];
 	__u32 onward_to; // a hash of the last destination that the route lookup sent on through the core
@@ -194,7 +195,7 @@ static __always_inline __u32 with_detail(enum role role, __u32 detail)
 }
 
 // add_packet adds a packet to its cell, which is open.
-static __always_inline void add_packet(struct flow *f, const struct flow_key *key, const struct tally *tally, __u8 hop_limit)
+static __always_inline void add_packet(struct flow *f, const struct flow_key *key, const struct tally *tally, const struct ip6 *ip, __u8 hop_limit)
 {
 	struct cell *c = &f->cells[bounded(tally->period, 4)];
 	__u64 t = tally->at, packets = tally->wire.packets;
@@ -217,15 +218,17 @@ static __always_inline void add_packet(struct flow *f, const struct flow_key *ke
 	if (!tally->mark.delay)
 		return;
 	__u64 *last = &f->last_delay[bounded(tally->period, 2)];
+	__u32 *talked = &f->last_conversation[bounded(tally->period, 2)], conversation = hash_address(hash_address(label_of(ip), ip->src), ip->dst);
 	if (!c->samples) {
 		c->samples = 1;
 		c->sample = t;
-	} else if (c->samples <= 64 && t - *last >= burst_gap(key->period_ms)) {
+	} else if (c->samples <= 64 && (conversation != *talked || t - *last >= burst_gap(key->period_ms))) {
 		struct sample s = {.key = *key, .time = t, .period = tally->period};
 		c->samples++;
 		bpf_map_push_elem(&samples, &s, 0);
 	}
 	*last = t;
+	*talked = conversation;
 }
 
 // open_arrival returns the entry that will count a packet which arrives at the monotonic instant now, or 0.
@@ -256,7 +259,7 @@ __noinline int count(struct packet *p, struct tally *tally, __u32 role, __u64 no
 	}
 	if (role <= ROLE_END)
 		add_stat(role == ROLE_END ? STAT_ENDED : STAT_TRANSIT, packets);
-	add_packet(f, &key, tally, p->ip.hop_limit);
+	add_packet(f, &key, tally, &p->ip, p->ip.hop_limit);
 	return 0;
 }
 

@@ -141,7 +141,7 @@ __noinline int end_direct(struct xdp_md *ctx, struct routed *r)
 	struct flow *f = open_arrival(&p->ip, &t.key, &t, r->now, 0, shared.offload_room);
 	if (!f || !forward_unmarked(ctx, p, &r->link))
 		return TO_LOOP;
-	add_packet(f, &t.key, &t, p->ip.hop_limit);
+	add_packet(f, &t.key, &t, &p->ip, p->ip.hop_limit);
 	add_stat(STAT_ENDED, 1);
 	return bpf_redirect(r->ifindex, 0);
 }

@@ -202,7 +202,7 @@ static __always_inline void end_job(struct job *j, const struct ip6 *ip, __u8 ho
 {
 	struct tally *t = &j->tally;
 	t->wire.octets += t->wire.packets * growth_of(&m->carrier);
-	add_packet(f, &t->key, t, m->carrier.wraps ? TUNNEL_HOP_LIMIT : hop_limit);
+	add_packet(f, &t->key, t, ip, m->carrier.wraps ? TUNNEL_HOP_LIMIT : hop_limit);
 	add_stat(STAT_MARKED, t->wire.packets);
 	if (j->opens || j->asks)
 		report_sighting(j, (struct ip6 *)ip);

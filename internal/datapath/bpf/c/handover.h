@@ -67,7 +67,7 @@ __noinline int end_in_kernel(struct __sk_buff *skb, struct packet *p, struct arr
 	int outcome = !f ? NOT_WRAPPED : wrapped ? unwrap_here(skb, p, 0) : unmark_here(skb, p);
 	if (!outcome)
 		return TO_LOOP;
-	add_packet(f, &key, t, p->ip.hop_limit);
+	add_packet(f, &key, t, &p->ip, p->ip.hop_limit);
 	add_stat(STAT_ENDED, t->wire.packets);
 	if (a->meta.flags & FLAG_CHECK)
 		tag_ended(skb);
