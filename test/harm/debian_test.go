@@ -25,12 +25,13 @@ func TestVMVLANs(t *testing.T) {
 func TestVMJumboFrames(t *testing.T) {
 	lab.NeedVM(t)
 	r := newRig(t, lab.ChainOptions{EdgeMTU: 9000, CoreMTU: 9100})
+	r.Offload = "false" // the limits are the loop's
 	r.start("", "[[flow]]\nname = 'tunnel'\nproto = 'udp'\ndport = 5005\n"+viaTunnel+wholeFlow)
 	core, far := arrivals(r.First.In), arrivals(r.Exit.B)
 	var sent uint64
 	for _, to := range []uint16{port, port + 1} {
 		// Some fit the source's buffer, and with the option no longer fit the end's.
-		for _, size := range []int{1500, 1698, 1699, 1738, 1739, 1746, 1747, 4000, 9000} {
+		for _, size := range []int{1500, 1690, 1691, 1730, 1731, 1738, 1739, 4000, 9000} {
 			packet := envelope{}.around(udp(40000, to, size-ipLen))
 			r.inject(packet)
 			wantBytes(t, "a long packet", far, packet)

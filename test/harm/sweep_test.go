@@ -46,7 +46,7 @@ func TestSizeSweep(t *testing.T) {
 
 // sweepSizes has every size near a limit, and some of those between.
 func sweepSizes(top, narrowest int) (sizes []int) {
-	const oneFrame, twoFrames = 1746, 3538 // what AF_XDP's buffers hold
+	const oneFrame, twoFrames = 1738, 3530 // what AF_XDP's buffers hold
 	for size := 1200; size <= top; size++ {
 		near := func(limit int) bool { return size > limit-56 && size < limit+8 }
 		if size%25 == 0 || slices.ContainsFunc([]int{1280, narrowest, top, oneFrame, twoFrames}, near) {
