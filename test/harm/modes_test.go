@@ -91,10 +91,14 @@ func TestLossIsExactAndOrderKept(t *testing.T) {
 		first, second := r.First.Drop(lab.Loss{Rate: 0.02}), r.Second.Drop(lab.Loss{Rate: 0.01})
 		sink := r.Receiver.UDPSink(port)
 		const streams, each = 12, 500
+		rate := 500
+		if lab.InVM() {
+			rate = 40 // or its one emulated processor would be overloaded
+		}
 		var senders []*lab.Sender
 		for n := range streams {
 			// Where no loop lines the packets up, two CPUs that poll the lab's veths by turns would reorder them.
-			senders = append(senders, r.Sender.SendUDP(lab.UDP{To: sink.Addr, Count: each, Rate: 500, Burst: 8, Size: 20 + 120*n, OneCPU: m == directInKernel}))
+			senders = append(senders, r.Sender.SendUDP(lab.UDP{To: sink.Addr, Count: each, Rate: rate, Burst: 8, Size: 20 + 120*n, OneCPU: m == directInKernel}))
 		}
 		for _, s := range senders {
 			s.Wait()
