@@ -76,6 +76,26 @@ func checkBridgeNetfilter(t *testing.T, r *rig) {
 	}
 }
 
+// A host has no edge on which to correct the error later.
+func TestTooBigReachesAHostBehindABridge(t *testing.T) {
+	r := newRig(t, lab.ChainOptions{Probe: true})
+	r.Second.SetMTU(1400)
+	run(t, r.Source, `
+		ip link add br0 address `+r.First.A.MAC.String()+` mtu 1600 type bridge mcast_snooping 0
+		ip -6 addr flush dev wan scope global
+		ip link set wan master br0
+		ip addr add `+lab.SenderAddr+`/64 dev br0 nodad
+		ip link set br0 up
+		ip -6 neigh replace `+r.First.B.Addr.String()+` lladdr `+r.First.B.MAC.String()+` dev br0
+		ip -6 route replace `+lab.ReceiverPrefix+` via `+r.First.B.Addr.String()+` dev br0 metric 1`)
+	r.Source.Sysctl("net.bridge.bridge-nf-call-ip6tables", "1")
+	r.source = r.Source.Agent("[node]\ncore = ['br0']\n" + wholeFlow)
+	r.Sender.SendTCP(lab.TCP{To: r.Receiver, Bytes: 256 << 10}).Wait()
+	if c := r.source.Status().Counters; c.Corrected == 0 || c.Marked == 0 {
+		t.Errorf("the source has %+v", c)
+	}
+}
+
 // The sender offers five times what the link takes. Only its socket's buffer keeps the queue from overflowing.
 func TestALocalSenderIsStillHeldBack(t *testing.T) {
 	r := newRig(t, lab.ChainOptions{Probe: true})

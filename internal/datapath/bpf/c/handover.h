@@ -93,7 +93,8 @@ __noinline int hand_over(struct __sk_buff *skb, struct packet *p, __u32 kind, __
 	}
 	// Sequence numbers only make sense on one queue.
 	a.meta.queue = t->mark.extended ? t->mark.id % shared.queues : spread(skb);
-	if (!is_fragile(skb, flags & FLAG_EGRESS) && !steer(skb, &t->wire, &a.meta))
+	// An error goes whatever it loses on the way, since only a loop learns the MTU from it.
+	if ((kind == KIND_ERROR || !is_fragile(skb, flags & FLAG_EGRESS)) && !steer(skb, &t->wire, &a.meta))
 		return to_pipe(skb, a.meta.queue);
 	if (kind == KIND_ERROR)
 		return NEXT;
