@@ -71,8 +71,31 @@ func newTopology(found []iface, links []netlink.Link) *topology {
 			t.addOther(p)
 		}
 	}
+	for _, p := range t.places {
+		if p.role == bpf.Core {
+			t.spareLowers(p)
+		}
+	}
 	return t
 }
+
+// spareLowers keeps the programs off the interfaces that carry p's frames. A program there could not
+// tell those from packets that leave the domain, and would unmark them. Netfilter's forward hook can.
+func (t *topology) spareLowers(p *place) {
+	a := p.link.Attrs()
+	for _, lower := range t.places {
+		isParent := lower.link.Attrs().Index == a.ParentIndex && a.NetNsID < 0 && slices.Contains(untaggedUppers, p.link.Type())
+		if isParent && lower.role == bpf.Other {
+			lower.role = bpf.Unhooked
+		}
+		if isParent || lower.link.Attrs().MasterIndex == a.Index {
+			t.spareLowers(lower)
+		}
+	}
+}
+
+// untaggedUppers are the kinds of interface whose frames leave by their parent unchanged.
+var untaggedUppers = []string{"macvlan", "macvtap", "ipvlan", "ipvtap"}
 
 func isUp(link netlink.Link) bool { return link.Attrs().Flags&net.FlagUp != 0 }
 
@@ -156,7 +179,7 @@ func (t *topology) allPorts(master *place, are func(*place) bool) bool {
 func (t *topology) addOther(p *place) {
 	a := p.link.Attrs()
 	master := t.places[a.MasterIndex]
-	if a.Flags&net.FlagLoopback != 0 || isPipe(p.link) || p.link.Type() == "vrf" || master != nil && master.link.Type() != "vrf" {
+	if a.Flags&net.FlagLoopback != 0 || isPipe(p.link) || p.link.Type() == "ifb" || p.link.Type() == "vrf" || master != nil && master.link.Type() != "vrf" {
 		return // no route leads out of the node by it
 	}
 	p.exit = true
