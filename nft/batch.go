@@ -1,6 +1,7 @@
 package nft
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"time"
@@ -16,6 +17,7 @@ const tableOwner = 2 // NFT_TABLE_F_OWNER
 // has no table flags and no fwd, and cannot take messages from outside; so that
 // a change stays one transaction, the messages around them are built here.
 type batch struct {
+	name     string // of the table
 	messages []netlink.Message
 	err      error
 }
@@ -29,7 +31,7 @@ func message(typ netlink.HeaderType, flags netlink.HeaderFlags, family uint8, re
 func (b *batch) add(op int, flags netlink.HeaderFlags, fill func(*netlink.AttributeEncoder)) {
 	e := netlink.NewAttributeEncoder()
 	e.ByteOrder = binary.BigEndian
-	e.String(unix.NFTA_TABLE_NAME, tableName)
+	e.String(unix.NFTA_TABLE_NAME, cmp.Or(b.name, tableName))
 	fill(e)
 	attrs, err := e.Encode()
 	b.err = errors.Join(b.err, err)
@@ -86,8 +88,12 @@ func (b *batch) rule(chain string, exprs []expr.Any, last func(*netlink.Attribut
 
 // forward appends the rule `fwd to ifindex`.
 func (b *batch) forward(chain string, ifindex int) {
-	load := &expr.Immediate{Register: register, Data: binary.NativeEndian.AppendUint32(nil, uint32(ifindex))}
-	b.rule(chain, []expr.Any{load}, func(e *netlink.AttributeEncoder) error {
+	b.forwardTo(chain, &expr.Immediate{Register: register, Data: binary.NativeEndian.AppendUint32(nil, uint32(ifindex))})
+}
+
+// forwardTo appends a rule that forwards to the interface whose index the loader leaves in the register.
+func (b *batch) forwardTo(chain string, loader ...expr.Any) {
+	b.rule(chain, loader, func(e *netlink.AttributeEncoder) error {
 		e.String(unix.NFTA_EXPR_NAME, "fwd")
 		e.Nested(unix.NFTA_EXPR_DATA, func(e *netlink.AttributeEncoder) error {
 			e.Uint32(unix.NFTA_FWD_SREG_DEV, register)
@@ -134,7 +140,7 @@ func discardReplies(conn *netlink.Conn) {
 }
 
 // chainNames lists the table's chains. An old kernel deletes a chain along with its device.
-func chainNames(conn *netlink.Conn) (map[string]struct{}, error) {
+func chainNames(conn *netlink.Conn, of string) (map[string]struct{}, error) {
 	replies, err := conn.Execute(message(unix.NFNL_SUBSYS_NFTABLES<<8|unix.NFT_MSG_GETCHAIN, netlink.Dump, unix.NFPROTO_NETDEV, 0, nil))
 	if err != nil {
 		return nil, err
@@ -154,7 +160,7 @@ func chainNames(conn *netlink.Conn) (map[string]struct{}, error) {
 				name = d.String()
 			}
 		}
-		if table == tableName {
+		if table == of {
 			names[name] = struct{}{}
 		}
 	}

@@ -22,6 +22,7 @@ var ErrOwned = errors.New("another agent is running in this network namespace")
 // ruleset` leaves it alone, and it vanishes with the process.
 type Table struct {
 	conn *netlink.Conn
+	name string
 }
 
 // Interface is an interface whose egress is steered.
@@ -31,18 +32,23 @@ type Interface struct {
 }
 
 // Open creates the empty table. The caller must have CAP_NET_ADMIN.
-func Open() (*Table, error) {
+func Open() (*Table, error) { return openTable(tableName) }
+
+func openTable(name string) (*Table, error) {
 	conn, err := netlink.Dial(unix.NETLINK_NETFILTER, nil)
 	if err != nil {
 		return nil, fmt.Errorf("reach nftables (this needs CONFIG_NF_TABLES): %w", err)
 	}
 	// A transaction must fit the send buffer whole.
 	_ = conn.SetWriteBuffer(16 << 20)
-	t := &Table{conn: conn}
+	t := &Table{conn: conn, name: name}
 	var b batch
 	// Adding first lets the delete succeed whether or not someone left a table of this name.
-	b.table(unix.NFT_MSG_NEWTABLE, 0)
-	b.table(unix.NFT_MSG_DELTABLE, 0)
+	for _, b.name = range []string{tableName, tableName + unlisted} {
+		b.table(unix.NFT_MSG_NEWTABLE, 0)
+		b.table(unix.NFT_MSG_DELTABLE, 0)
+	}
+	b.name = name
 	b.table(unix.NFT_MSG_NEWTABLE, tableOwner)
 	if err := b.commit(conn); err != nil {
 		_ = conn.Close()
@@ -57,14 +63,17 @@ func Open() (*Table, error) {
 // Apply replaces the rules, in one transaction. Packets that leave by one of
 // the interfaces, and may hold a match, then go out of the interface `to`.
 func (t *Table) Apply(interfaces []Interface, matches []Match, to int) error {
-	stale, err := chainNames(t.conn)
+	stale, err := chainNames(t.conn, t.name)
 	if err != nil {
 		return fmt.Errorf("list nftables chains: %w", err)
 	}
-	var b batch
+	b := batch{name: t.name}
 	b.flush()
 	if len(matches) > 0 {
 		set := newRuleset(matches)
+		if t.name != tableName {
+			set = set.restorable()
+		}
 		for _, c := range set.chains {
 			b.chain(c.name, "", 0)
 		}
@@ -72,7 +81,11 @@ func (t *Table) Apply(interfaces []Interface, matches []Match, to int) error {
 			delete(stale, c.name)
 			b.rules(c.name, c.rules)
 		}
-		b.forward(steerChain, to)
+		if t.name == tableName {
+			b.forward(steerChain, to)
+		} else {
+			b.forwardTo(outChain+unlisted, computed(to)...)
+		}
 		for _, i := range interfaces {
 			// The index is in the name because a hook cannot move to a new device.
 			name := fmt.Sprintf("egress-%d", i.Index)

@@ -75,7 +75,7 @@ func Open(cfg *config.Agent, base int64, log *slog.Logger) (_ *Engine, err error
 	e.judge = newJudge(&e.gaps, log)
 
 	// The table comes first: owning it shows that no other agent runs here.
-	if e.table, err = nft.Open(); err != nil {
+	if e.table, err = nft.OpenRestorable(); err != nil {
 		return nil, err
 	}
 	defer func() {

@@ -203,6 +203,7 @@ const (
 	altmarkLinkFlagLINK_PORT     altmarkLinkFlag = 128
 	altmarkLinkFlagLINK_ENCLOSED altmarkLinkFlag = 256
 	altmarkLinkFlagLINK_ECHOES   altmarkLinkFlag = 512
+	altmarkLinkFlagLINK_REQUEUES altmarkLinkFlag = 1024
 )
 
 type altmarkLinkTable uint32
@@ -411,13 +412,13 @@ type altmarkShared struct {
 	Entries        uint32
 	Seen           [5]uint32
 	RuleCount      uint32
+	DivertTo       uint32
 	Offload        uint32
 	OffloadRoom    uint32
 	FlowGeneration uint32
 	RestGeneration uint32
 	BucketMask     uint32
 	NoDecap        uint32
-	_              [4]byte
 	ClockError     uint64
 	FragmentsUntil uint64
 	HashKeys       [10]uint32
@@ -441,6 +442,13 @@ type altmarkShared struct {
 		Flags   uint32
 	}
 	Rules [64]struct {
+		_    structs.HostLayout
+		Addr [4]uint64
+		Mask [4]uint64
+		Lo   [4]uint16
+		Hi   [4]uint16
+	}
+	Hull struct {
 		_    structs.HostLayout
 		Addr [4]uint64
 		Mask [4]uint64

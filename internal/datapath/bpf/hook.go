@@ -194,6 +194,11 @@ func filtersOf(ifindex int) (own []*netlink.BpfFilter, others int, err error) {
 	return own, others, nil
 }
 
+// SeesEgress reports whether the interface has a program on its egress.
+func (h *Hooks) SeesEgress() bool {
+	return slices.ContainsFunc(h.sides, func(s *side) bool { return s.tcx == ebpf.AttachTCXEgress })
+}
+
 // Intact reports whether the programs are still attached. Deleting a qdisc takes its filters along,
 // and an interface that goes takes its links, though another may then get its index.
 func (h *Hooks) Intact() bool {

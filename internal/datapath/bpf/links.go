@@ -17,6 +17,7 @@ type LinkFlags uint32
 // The flags.
 const (
 	LinkCore     = LinkFlags(altmarkLinkFlagLINK_CORE)
+	LinkRequeues = LinkFlags(altmarkLinkFlagLINK_REQUEUES)
 	LinkEdge     = LinkFlags(altmarkLinkFlagLINK_EDGE)
 	LinkStacked  = LinkFlags(altmarkLinkFlagLINK_STACKED)
 	LinkInward   = LinkFlags(altmarkLinkFlagLINK_INWARD)

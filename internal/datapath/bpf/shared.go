@@ -166,23 +166,34 @@ func (p *Programs) SetExempt(endpoints []netip.AddrPort) error {
 func (p *Programs) SetSources(cover []acl.Match, maxGrowth int, ordered bool) {
 	store(&p.shared.HasOrdered, ordered)
 	atomic.StoreUint32(&p.shared.MaxGrowth, uint32(maxGrowth))
+	var hull acl.Match
 	for i, m := range cover {
-		var r altmarkRule
-		for j, prefix := range [...]netip.Prefix{m.Src, m.Dst} {
-			addr, mask := prefix.Addr().As16(), net.CIDRMask(max(prefix.Bits(), 0), 128)
-			for k := range 2 {
-				r.Addr[2*j+k], r.Mask[2*j+k] = binary.NativeEndian.Uint64(addr[8*k:]), binary.NativeEndian.Uint64(mask[8*k:])
-			}
+		if p.shared.Rules[i] = ruleOf(m); i == 0 {
+			hull = m
 		}
-		for j, span := range [...]acl.Range{m.Proto, m.SrcPort, m.DstPort, m.DSCP} {
-			if r.Hi[j] = 0xFFFF; span.Set {
-				r.Lo[j], r.Hi[j] = span.Lo, span.Hi
-			}
-		}
-		p.shared.Rules[i] = r
+		hull = acl.Hull(hull, m)
 	}
+	p.shared.Hull = ruleOf(hull)
 	atomic.StoreUint32(&p.shared.RuleCount, uint32(len(cover)))
 }
+
+func ruleOf(m acl.Match) (r altmarkRule) {
+	for j, prefix := range [...]netip.Prefix{m.Src, m.Dst} {
+		addr, mask := prefix.Addr().As16(), net.CIDRMask(max(prefix.Bits(), 0), 128)
+		for k := range 2 {
+			r.Addr[2*j+k], r.Mask[2*j+k] = binary.NativeEndian.Uint64(addr[8*k:]), binary.NativeEndian.Uint64(mask[8*k:])
+		}
+	}
+	for j, span := range [...]acl.Range{m.Proto, m.SrcPort, m.DstPort, m.DSCP} {
+		if r.Hi[j] = 0xFFFF; span.Set {
+			r.Lo[j], r.Hi[j] = span.Lo, span.Hi
+		}
+	}
+	return r
+}
+
+// Divert has the core interfaces' programs send the sources' packets that nftables has not seen to an interface, or to none with 0.
+func (p *Programs) Divert(to int) { atomic.StoreUint32(&p.shared.DivertTo, uint32(to)) }
 
 // HasIPsec reports whether direct mode left its last packet to the kernel, since the namespace has IPsec policies.
 func (p *Programs) HasIPsec() bool { return atomic.LoadUint64(&p.shared.HasIpsec) != 0 }

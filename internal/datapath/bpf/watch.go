@@ -17,8 +17,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// watchTable is the name of the ip6 table that runs the program before Linux 6.4.
-const watchTable = "altmark"
+// watchTable is the name of the ip6 table that runs the program before Linux 6.4. It ends
+// in a space so that a saved ruleset loads beside it: see nft.OpenRestorable.
+const watchTable = "altmark "
 
 // Watch runs c/watch.c on netfilter's input and forward hooks, until it is closed or the process ends.
 type Watch []io.Closer
@@ -139,7 +140,7 @@ func watchRule(program *ebpf.Program) []expr.Any {
 
 // addOwnedTable makes the table one that goes with the socket, and that `nft
 // flush ruleset` leaves alone. google/nftables has no table flags. It replaces
-// a table of that name that a saved ruleset has brought back.
+// a table of that name that has no owner.
 func addOwnedTable(socket *netlink.Conn) error {
 	const owner = 2 // NFT_TABLE_F_OWNER
 	edge := func(kind netlink.HeaderType) netlink.Message {

@@ -45,7 +45,7 @@ func (c *concern) includes(datagram []byte) bool {
 	}
 	a := link.Attrs()
 	return c.flags[a.Index] != 0 || slices.ContainsFunc(c.names, func(name string) bool { return HasName(link, name) }) ||
-		isPipe(link) || link.Type() == "ip6tnl" ||
+		isPipe(link) || link.Type() == "ip6tnl" || link.Type() == "ifb" ||
 		c.flags[a.MasterIndex]&bpf.LinkInward != 0 ||
 		c.flags[a.ParentIndex] != 0 && a.NetNsID < 0 // otherwise the index is another namespace's
 }

@@ -14,7 +14,6 @@ import (
 	"github.com/altmark/altmark/internal/datapath/bpf"
 	"github.com/altmark/altmark/internal/datapath/gaps"
 	"github.com/altmark/altmark/internal/datapath/loop"
-	"github.com/altmark/altmark/nft"
 	"github.com/altmark/altmark/timesync"
 	"github.com/altmark/altmark/xsk"
 )
@@ -67,7 +66,6 @@ func (k *Keeper) reconcile(since int64) error {
 	found, _ := findInterfaces(&k.node, links) // each has its problem noted
 	machine := &loop.Machine{Links: map[uint32]*loop.Link{}, KernelTunnels: kernelTunnels(links)}
 	var cores []int
-	var steered []nft.Interface
 	var direct []directLink
 	k.limits = nil
 	for n, i := range found {
@@ -83,7 +81,7 @@ func (k *Keeper) reconcile(since int64) error {
 			}
 		}
 		if i.core {
-			cores, steered = append(cores, i.index()), append(steered, nft.Interface{Name: info.Name, Index: i.index()})
+			cores = append(cores, i.index())
 		}
 		if k.o.Direct && carriesOthers(i.link, links) {
 			found[n].problem = "it uses the default path, not direct mode: XDP cannot tell its frames from those of its VLANs, or of its bridge or bond"
@@ -102,7 +100,7 @@ func (k *Keeper) reconcile(since int64) error {
 	}
 	k.watcher.setConcern(newConcern(&k.node, k.hooks.topology))
 	if k.pipes != nil {
-		err = errors.Join(err, k.syncPorts(found, machine), k.steering.steer(steered, k.flows, k.pipes.veths[0].Near))
+		err = errors.Join(err, k.syncPorts(found, machine), k.steering.steer(k.hooks.chained(found), k.flows, k.pipes.veths[0].Near))
 	}
 	for _, i := range found {
 		if i.problem != "" && !slices.ContainsFunc(k.interfaces, func(o iface) bool { return o.name == i.name && o.problem == i.problem }) {

@@ -179,7 +179,11 @@ func (t *topology) allPorts(master *place, are func(*place) bool) bool {
 func (t *topology) addOther(p *place) {
 	a := p.link.Attrs()
 	master := t.places[a.MasterIndex]
-	if a.Flags&net.FlagLoopback != 0 || isPipe(p.link) || p.link.Type() == "ifb" || p.link.Type() == "vrf" || master != nil && master.link.Type() != "vrf" {
+	if isPipe(p.link) || p.link.Type() == "ifb" {
+		p.flags = bpf.LinkRequeues
+		return
+	}
+	if a.Flags&net.FlagLoopback != 0 || p.link.Type() == "vrf" || master != nil && master.link.Type() != "vrf" {
 		return // no route leads out of the node by it
 	}
 	p.exit = true

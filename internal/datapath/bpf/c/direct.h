@@ -3,6 +3,7 @@
 // All that it passes takes the default path, and is counted there.
 #pragma once
 
+#include "cover.h"
 #include "handed.h"
 #include "handover.h"
 #include "links.h"
@@ -24,27 +25,10 @@ struct {
 	__type(value, struct port);
 } ports SEC(".maps");
 
-__noinline int rule_holds(__u32 i, struct fields *f)
-{
-	if (!f)
-		return 0;
-	struct rule *r = &shared.rules[bounded(i, MAX_RULES)];
-#pragma unroll
-	for (int d = 0; d < 4; d++)
-		if ((f->addr[d] & r->mask[d]) != r->addr[d] || f->value[d] < r->lo[d] || f->value[d] > r->hi[d])
-			return 0;
-	return 1;
-}
-
 // is_wanted is true when a flow of this source may hold the packet.
 static __always_inline int is_wanted(struct fields *f)
 {
-	if (shared.has_ordered || is_exempt((__u8 *)&f->addr[0], f->value[1]) || is_exempt((__u8 *)&f->addr[2], f->value[2]))
-		return 0;
-	for (__u32 i = 0; i < MAX_RULES && i < shared.rule_count; i++)
-		if (rule_holds(i, f))
-			return 1;
-	return 0;
+	return !shared.has_ordered && !is_exempt((__u8 *)&f->addr[0], f->value[1]) && !is_exempt((__u8 *)&f->addr[2], f->value[2]) && is_covered(f);
 }
 
 // has_ipsec is true while the namespace has an IPsec policy, which only the kernel's own

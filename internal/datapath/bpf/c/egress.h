@@ -2,6 +2,7 @@
 // The programs for packets that leave. They count by what happens, whatever was predicted.
 #pragma once
 
+#include "cover.h"
 #include "handover.h"
 #include "route.h"
 
@@ -29,11 +30,16 @@ int core_egress(struct __sk_buff *skb)
 	// A tc or nftables redirect brings a packet here without passing netfilter's forward hook.
 	if (tag == TAG_ENDED && !is_tagged(skb) && flags_of(skb->ingress_ifindex) & LINK_INWARD)
 		note_wrong_end(skb->ifindex, bpf_ktime_get_ns());
-	if (is_plain(skb, ETHERNET) || is_tagged(skb) || !(flags_of(skb->ingress_ifindex) & LINK_INWARD))
+	if (is_plain(skb, ETHERNET))
+		return may_divert(tag) && covers_plain(skb) ? divert(skb) : NEXT;
+	int is_inward = flags_of(skb->ingress_ifindex) & LINK_INWARD;
+	if (is_tagged(skb) || (!is_inward && !may_divert(tag)))
 		return NEXT;
 	struct packet p = {};
 	parse(skb, &p, ETHERNET);
-	return is_marked(&p) ? pass_on(skb, &p) : NEXT;
+	if (is_marked(&p))
+		return is_inward ? pass_on(skb, &p) : NEXT;
+	return may_divert(tag) && covers(skb, &p) && !is_control(skb, &p) ? divert(skb) : NEXT;
 }
 
 // end_here counts a packet in the kernel as it leaves the domain.

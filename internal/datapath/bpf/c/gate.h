@@ -13,6 +13,13 @@ struct passing {
 	__u32 forced; // no loop can take it
 };
 
+// send_back returns a packet to its interface as it came.
+static __always_inline int send_back(struct __sk_buff *skb, __u32 ifindex)
+{
+	skb->tc_index = TAG_PASSED;
+	return bpf_redirect(ifindex, 0);
+}
+
 // wants_kernel is true of a packet that datapath.offload gives to the kernel, unless its connection is there already.
 static __always_inline int wants_kernel(struct __sk_buff *skb, const struct passing *g)
 {
@@ -48,7 +55,7 @@ __noinline int mark_here(struct __sk_buff *skb, struct packet *p, struct passing
 	}
 	if (!flow) {
 		add_stat(STAT_UNMATCHED, j->tally.wire.packets);
-		return bpf_redirect(ifindex, 0);
+		return send_back(skb, ifindex);
 	}
 
 	j->now = bpf_ktime_get_ns();
@@ -64,14 +71,14 @@ __noinline int mark_here(struct __sk_buff *skb, struct packet *p, struct passing
 }
 
 // show_loop gives a loop a copy of the packet, to classify its connection or to tell its sender the MTU.
-static __always_inline void show_loop(struct __sk_buff *skb)
+static __always_inline void show_loop(struct __sk_buff *skb, __u32 ifindex)
 {
+	skb->cb[0] = ifindex;
 	skb->tc_index = TAG_COPIED;
 	bpf_clone_redirect(skb, skb->ifindex, 0);
-	skb->tc_index = 0;
 }
 
-// gate sees what nftables forwards to the first pipe, still as one aggregate.
+// gate sees what nftables or divert sends to the first pipe, still as one aggregate.
 // What does not go on to a socket goes straight back; nftables does
 // not see a packet again that tc has redirected.
 SEC("tc")
@@ -79,7 +86,10 @@ int gate(struct __sk_buff *skb)
 {
 	if (skb->tc_index == TAG_STEERED)
 		return TC_ACT_OK;
-	__u32 ifindex = skb->ingress_ifindex; // fwd sets it
+	__u32 ifindex = skb->ingress_ifindex, named = skb->cb[0]; // fwd sets the first
+	asm volatile("" : "+r"(ifindex), "+r"(named));            // or the compiler would choose between their addresses
+	if (skb->tc_index == TAG_DIVERTED || skb->tc_index == TAG_COPIED)
+		ifindex = named;
 	if (!ifindex)
 		return TC_ACT_SHOT; // the pipe's own traffic
 	struct packet p = {};
@@ -87,7 +97,7 @@ int gate(struct __sk_buff *skb)
 	struct wire *wire = &g.job.tally.wire;
 	parse(skb, &p, ETHERNET);
 	if (skb->vlan_present || is_control(skb, &p))
-		return bpf_redirect(ifindex, 0);
+		return send_back(skb, ifindex);
 	measure(skb, &p, wire);
 	int refusal = is_marked(&p) ? 1 + STAT_ALREADY_MARKED : p.problem, verdict;
 	if (refusal)
@@ -113,8 +123,8 @@ int gate(struct __sk_buff *skb)
 	if (g.meta.connection && (verdict = mark_here(skb, &p, &g)) != TO_LOOP)
 		return verdict;
 	if (refusal == 1 + STAT_FRAGILE && g.meta.connection && is_simple(&p))
-		show_loop(skb);
+		show_loop(skb, ifindex);
 unmarked:
 	add_stat(refusal - 1, wire->packets);
-	return bpf_redirect(ifindex, 0);
+	return send_back(skb, ifindex);
 }

@@ -45,6 +45,8 @@ enum tag {
 	TAG_UNMARKED,         // back from a loop, with FLAG_CHECK
 	TAG_COPIED,           // a copy for a loop to look at
 	TAG_MARKED,           // marked in the kernel, and on its way back from the gate
+	TAG_PASSED,           // back from the gate as it was, or from a source's loop
+	TAG_DIVERTED,         // on its way to the gate, from the interface in cb[0]
 	TAG_ENDED,            // counted as ending here, and now on its way through the node
 };
 
@@ -106,7 +108,7 @@ struct socket {
 	__u8 pad2[60];
 };
 
-// rule is one match of direct mode's prefilter. The ranges are in host order.
+// rule is one match of the programs' prefilter. The ranges are in host order.
 struct rule {
 	__u64 addr[4], mask[4]; // source, then destination, as on the wire
 	__u16 lo[4], hi[4];     // protocol, source port, destination port, DSCP
@@ -135,6 +137,7 @@ struct shared {
 	__u32 entries; // in the flows map
 	__u32 seen[5]; // by P: a packet had this period
 	__u32 rule_count;
+	__u32 divert_to; // the first pipe, while there are flows to steer
 
 	// The kernel's own path.
 	__u32 offload;         // an enum offload
@@ -166,6 +169,7 @@ struct shared {
 
 	struct link links[LINK_SLOTS];
 	struct rule rules[MAX_RULES];
+	struct rule hull; // it covers them all
 	__u64 path_mtus[PATH_SLOTS];
 	__u8 exempt_ports[8192]; // a bit for each port that has exemptions
 };

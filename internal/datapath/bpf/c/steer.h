@@ -115,7 +115,7 @@ int give_back(struct __sk_buff *skb)
 	if (h.m.flags & FLAG_CLEAN)
 		skb->tc_index = h.m.flags & FLAG_CHECK ? TAG_UNMARKED : 0;
 	else
-		skb->tc_index = h.m.kind == KIND_SOURCE ? 0 : TAG_RETURNED;
+		skb->tc_index = h.m.kind == KIND_SOURCE ? TAG_PASSED : TAG_RETURNED;
 	struct socket *s = &shared.sockets[bounded(h.m.queue, MAX_QUEUES)];
 	s->returned = h.m.claim;
 	if (h.m.stamp)

@@ -42,6 +42,12 @@ struct ip6 {
 	__u8 src[16], dst[16];
 };
 
+// fields are what a rule matches: the addresses, and then the protocol, the two ports and DSCP.
+struct fields {
+	__u64 addr[4];
+	__u16 value[4];
+};
+
 static __always_inline int is_extension(__u8 proto)
 {
 	return proto == HOP_BY_HOP || proto == DEST || proto == ROUTING || proto == FRAGMENT || proto == AH;

@@ -19,7 +19,8 @@ struct packet {
 	__u8 proto;
 	__u8 holder_proto, holder_next, holder_words, option_len;
 	__u8 has_auth, fragment, later_fragment, segments_left;
-	__u8 disarm; // set by the caller: the walk gives each marking option another type
+	__u8 disarm;   // set by the caller: the walk gives each marking option another type
+	__u16 routing; // the Routing header, or 0
 };
 
 // The walk's functions are global so that the verifier checks each one once.
@@ -89,6 +90,7 @@ __noinline int step(frame *skb, struct packet *p, __u32 limit, __u32 sealed)
 		return 1 + STAT_MALFORMED;
 	if (p->proto == ROUTING) {
 		p->segments_left = h[3];
+		p->routing = at;
 	} else if (!sealed) {
 		// Nearly every header that the agent sees is one that a source has made.
 		int problem = 0;
@@ -223,6 +225,46 @@ static __always_inline int is_plain(struct __sk_buff *skb, const enum link_heade
 		return 1;
 	__u8 *next = (void *)(long)skb->data + link + offsetof(struct ip6, next);
 	return (void *)(next + 1) <= (void *)(long)skb->data_end && (*next == TCP || *next == UDP);
+}
+
+static __always_inline void set_fields(struct fields *f, const struct ip6 *ip, __u8 proto, const __be16 ports[2])
+{
+	__builtin_memcpy(f->addr, __builtin_assume_aligned(ip->src, 4), sizeof(f->addr));
+	f->value[0] = proto;
+	f->value[1] = bpf_ntohs(ports[0]);
+	f->value[2] = bpf_ntohs(ports[1]);
+	f->value[3] = dscp_of(ip);
+}
+
+static __always_inline void read_fields(struct __sk_buff *skb, const struct packet *p, struct fields *f)
+{
+	__be16 ports[2];
+	read_ports(skb, p, ports);
+	set_fields(f, &p->ip, p->proto, ports);
+}
+
+// read_plain_fields is read_fields for a packet that is_plain. It returns whether that is IPv6.
+static __always_inline int read_plain_fields(struct __sk_buff *skb, struct fields *f)
+{
+	struct {
+		struct ip6 ip;
+		__be16 ports[2];
+	} h;
+	if (skb->protocol != ETHERTYPE_IP6 || load(skb, ETHERNET, &h, sizeof(h)))
+		return 0;
+	set_fields(f, &h.ip, h.ip.next, h.ports);
+	return 1;
+}
+
+// read_carried_addresses gives f the addresses that SRv6 hides: an inner packet's, or else the last segment. It returns whether there are any.
+static __always_inline int read_carried_addresses(struct __sk_buff *skb, const struct packet *p, struct fields *f)
+{
+	enum { LAST_SEGMENT = 8 };
+	if (!p->routing)
+		return 0;
+	if (p->proto == IPV6)
+		return !fetch(skb, p->upper + offsetof(struct ip6, src), f->addr, sizeof(f->addr));
+	return !fetch(skb, p->routing + LAST_SEGMENT, &f->addr[2], sizeof(struct address));
 }
 
 // quotes_marked is true of an ICMPv6 error about a marked packet.

@@ -5,12 +5,6 @@
 
 #include "options.h"
 
-// fields are what a rule matches: the addresses, and then the protocol, the two ports and DSCP.
-struct fields {
-	__u64 addr[4];
-	__u16 value[4];
-};
-
 struct simple_packet {
 	struct ip6 ip;
 	struct fields fields;
