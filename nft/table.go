@@ -11,6 +11,8 @@ import (
 	"github.com/google/nftables/expr"
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/altmark/altmark/internal/datapath/unsaved"
 )
 
 const tableName = "altmark"
@@ -44,7 +46,7 @@ func openTable(name string) (*Table, error) {
 	t := &Table{conn: conn, name: name}
 	var b batch
 	// Adding first lets the delete succeed whether or not someone left a table of this name.
-	for _, b.name = range []string{tableName, tableName + unlisted} {
+	for _, b.name = range []string{tableName, unsaved.Table} {
 		b.table(unix.NFT_MSG_NEWTABLE, 0)
 		b.table(unix.NFT_MSG_DELTABLE, 0)
 	}
@@ -71,9 +73,6 @@ func (t *Table) Apply(interfaces []Interface, matches []Match, to int) error {
 	b.flush()
 	if len(matches) > 0 {
 		set := newRuleset(matches)
-		if t.name != tableName {
-			set = set.restorable()
-		}
 		for _, c := range set.chains {
 			b.chain(c.name, "", 0)
 		}
@@ -84,7 +83,7 @@ func (t *Table) Apply(interfaces []Interface, matches []Match, to int) error {
 		if t.name == tableName {
 			b.forward(steerChain, to)
 		} else {
-			b.forwardTo(outChain+unlisted, computed(to)...)
+			b.forwardUnsaved(steerChain, to)
 		}
 		for _, i := range interfaces {
 			// The index is in the name because a hook cannot move to a new device.

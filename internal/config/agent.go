@@ -28,6 +28,7 @@ var nodeSection = section[Node]{heading: "[node]", fields: []field[Node]{
 	bind("run_dir", directory, func(n *Node) *string { return &n.RunDir }),
 	bind("foreign", toggle("strip", "drop"), func(n *Node) *bool { return &n.DropForeign }),
 	bind("invert_colour", boolean, func(n *Node) *bool { return &n.InvertColour }),
+	bind("path_check", boolean, func(n *Node) *bool { return &n.PathCheck }),
 	bind("count_egress", boolean, func(n *Node) *bool { return &n.CountEgress }),
 	bind("flow_monitor_type", optionType, func(n *Node) *uint8 { return &n.MonitorType }),
 	bind("max_flows", integer[int](1, 1<<24), func(n *Node) *int { return &n.MaxFlows }),
@@ -149,7 +150,7 @@ func readTable[T any](r *reader, root *table, key string, s section[T], into *T)
 func (r *reader) agent(root *table) *Agent {
 	a := &Agent{
 		Node: Node{
-			Period: time.Second, RunDir: DefaultRunDir, MonitorType: 0x1e,
+			Period: time.Second, RunDir: DefaultRunDir, PathCheck: true, MonitorType: 0x1e,
 			MaxFlows: 262144, MaxDerived: 4096, FlowTimeout: 5 * time.Minute,
 		},
 		Time:   Time{Source: "auto"},

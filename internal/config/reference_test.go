@@ -69,7 +69,7 @@ func TestReferenceAgent(t *testing.T) {
 	want := &Agent{
 		Node: Node{
 			ID: 1, Core: []string{"wan"}, Edge: []string{"lan"}, Period: time.Second, ReadDelay: 400 * time.Millisecond,
-			RunDir: "/run/altmark", MonitorType: 0x1e, MaxFlows: 262144, MaxDerived: 4096, FlowTimeout: 5 * time.Minute,
+			RunDir: "/run/altmark", PathCheck: true, MonitorType: 0x1e, MaxFlows: 262144, MaxDerived: 4096, FlowTimeout: 5 * time.Minute,
 			FlowIDs: IDRange{100000, 199999},
 		},
 		Time:     Time{Source: "auto", PTPSocket: "/var/run/ptp4lro", PHC: "/dev/ptp0", Chrony: "[::1]:323"},

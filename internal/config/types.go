@@ -37,6 +37,7 @@ type Node struct {
 	// InvertColour (invert_colour) is for sources that use the other parity.
 	InvertColour bool
 	CountEgress  bool          // count_egress
+	PathCheck    bool          // path_check; default true
 	MonitorType  uint8         // flow_monitor_type; default 0x1E; its top three bits are 0
 	MaxFlows     int           // max_flows: flows learned from marked packets; default 262144
 	MaxDerived   int           // max_derived: reverse matches for two-way flows; default 4096

@@ -30,7 +30,7 @@ func setupOf(cfg *config.Agent) *setup {
 	n := &cfg.Node
 	return &setup{node: *n, loops: &loop.Settings{
 		Period: n.Period, ReadDelay: n.ReadDelay, FlowTimeout: n.FlowTimeout, Expected: expectedPeriods(cfg),
-		Exempt: exempt(cfg), MonitorType: n.MonitorType, Invert: n.InvertColour,
+		Exempt: exempt(cfg), MonitorType: n.MonitorType, Invert: n.InvertColour, PathCheck: n.PathCheck,
 	}}
 }
 

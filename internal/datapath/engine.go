@@ -1,6 +1,7 @@
 // Package datapath runs a node's packet path. An Engine wires its parts together:
 //
 //	flows   knows which flows the node marks
+//	paths   checks that the way to their destinations lets the mark through
 //	offload hands their connections to the kernel
 //	loop    marks, unmarks and counts their packets
 //	links   keeps the kernel steering packets to the loops
@@ -27,6 +28,7 @@ import (
 	"github.com/altmark/altmark/internal/datapath/links"
 	"github.com/altmark/altmark/internal/datapath/loop"
 	"github.com/altmark/altmark/internal/datapath/offload"
+	"github.com/altmark/altmark/internal/datapath/paths"
 	"github.com/altmark/altmark/internal/datapath/unsent"
 	"github.com/altmark/altmark/nft"
 	"github.com/altmark/altmark/timesync"
@@ -53,6 +55,8 @@ type Engine struct {
 	flows   *flows.Registry
 	offload *offload.Table // nil if the kernel takes no connections
 	setting config.Offload
+	paths   *paths.Checker
+	blocked paths.Ledger
 	loops   *loop.Group
 	links   *links.Keeper
 	unsent  *unsent.Monitor
@@ -92,10 +96,13 @@ func Open(cfg *config.Agent, base int64, log *slog.Logger) (_ *Engine, err error
 	if handed := e.kernel.Handed(); handed != nil {
 		e.offload = offload.New(handed)
 	}
+	if e.paths, err = paths.Open(e.recall, log); err != nil {
+		return nil, err
+	}
 	e.kernel.SetBase(base)
 	if e.loops, err = loop.Start(loop.Options{
 		Node: cfg.Node.ID, Queues: queues, CPUs: d.CPUs, BusyPoll: d.BusyPoll, MaxFlows: cfg.Node.MaxFlows,
-		Kernel: e.kernel, Flows: e.flows, Offload: e.offload, Gaps: &e.gaps, Log: log,
+		Kernel: e.kernel, Flows: e.flows, Offload: e.offload, Paths: e.paths, Blocked: &e.blocked, Gaps: &e.gaps, Log: log,
 	}); err != nil {
 		return nil, err
 	}
@@ -129,6 +136,13 @@ func sizes(d config.Datapath) (queues, frames int) {
 	return queues, cmp.Or(d.Frames, frames)
 }
 
+// recall brings the connections that the kernel has taken back to the loops.
+func (e *Engine) recall() {
+	if e.offload != nil {
+		e.offload.Recall()
+	}
+}
+
 // keepFlows derives reverse flows and retires idle ones, until e.stop closes.
 func (e *Engine) keepFlows() {
 	ticker := time.NewTicker(ageInterval)
@@ -147,7 +161,7 @@ func (e *Engine) keepFlows() {
 
 func (e *Engine) age(mono int64) (changed bool) {
 	if e.offload != nil {
-		e.offload.Age(mono)
+		e.offload.Age(mono, &e.blocked)
 		defer e.offload.Prune()
 	}
 	return e.flows.Age(mono)
@@ -207,6 +221,9 @@ func (e *Engine) Close() (err error) {
 	}
 	if e.loops != nil {
 		err = errors.Join(err, e.loops.Close())
+	}
+	if e.paths != nil {
+		err = errors.Join(err, e.paths.Close())
 	}
 	if e.kernel != nil {
 		err = errors.Join(err, e.kernel.Close())

@@ -18,14 +18,16 @@ type Reading struct {
 	loops  []meter.Cells
 	kernel meter.Cells
 	unsent meter.Cells
-	Period int64
+	// blocked, like unsent, has cells with a flaw and no packets.
+	blocked meter.Cells
+	Period  int64
 	// Pending is as in [record.Progress].
 	Pending []uint32
 }
 
 // Cells yields the cells, several for a flow where several CPUs saw it.
 func (r *Reading) Cells(yield func(*meter.Cell) bool) {
-	for _, b := range append(slices.Clip(r.loops), r.kernel, r.unsent) {
+	for _, b := range append(slices.Clip(r.loops), r.kernel, r.unsent, r.blocked) {
 		for c := range b.All {
 			if !yield(c) {
 				return
@@ -41,6 +43,7 @@ func (r *Reading) Release() {
 	}
 	r.kernel.Release()
 	r.unsent.Release()
+	r.blocked.Release()
 	*r = Reading{}
 }
 
@@ -67,6 +70,8 @@ func (e *Engine) Read(r *Reading, length time.Duration, n int64) Receipt {
 	}
 	r.unsent.Release()
 	r.unsent = e.unsent.Read(length, n)
+	r.blocked.Release()
+	r.blocked = e.blocked.Read(length, n*int64(length)-e.kernel.Base())
 	switch rc.ended = timesync.Monotonic(); {
 	case rc.ended >= rc.opens+4*int64(length):
 		rc.partial = gaps.ReadTooLate // a loop keeps four periods, so the next with this place may have begun

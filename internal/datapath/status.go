@@ -2,6 +2,7 @@ package datapath
 
 import (
 	"github.com/altmark/altmark/internal/datapath/flows"
+	"github.com/altmark/altmark/internal/datapath/paths"
 	"github.com/altmark/altmark/internal/health"
 )
 
@@ -13,6 +14,9 @@ func (e *Engine) Describe(s *health.Status) {
 		s.Offload.Limits = e.kernel.Limits()
 	}
 	e.links.Describe(s)
+	if e.loops.Settings().PathCheck {
+		s.Paths = paths.Describe(e.paths.Findings(), e.kernel.LinkName)
+	}
 	stats, err := e.kernel.Stats()
 	if err != nil {
 		e.log.Error("the status lacks the kernel's counters", "err", err)

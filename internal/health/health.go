@@ -12,6 +12,7 @@ type Status struct {
 	Queues     int         `json:"queues"`
 	Offload    Offload     `json:"offload"`
 	Interfaces []Interface `json:"interfaces"`
+	Paths      *Paths      `json:"paths,omitempty"` // nil with path_check = false
 	Clock      Clock       `json:"clock"`
 	Flows      int         `json:"flows"`
 	Counters   Counters    `json:"counters"`
@@ -38,6 +39,27 @@ type KeptFlow struct {
 	Flow string `json:"flow"` // its name at a source, and its ID at an end
 	Role string `json:"role"`
 	Why  string `json:"why"`
+}
+
+// Paths counts the paths that have lately had traffic, by what their checks have found.
+type Paths struct {
+	Passing   int `json:"passing"`
+	Blocked   int `json:"blocked"`
+	Silent    int `json:"silent"`
+	Unchecked int `json:"unchecked"`
+	// Listed has at most 64 of them, the blocked ones first.
+	Listed []Path `json:"listed,omitempty"`
+}
+
+// Path is the way to one /64, for one kind and size of header.
+type Path struct {
+	To        string `json:"to"` // the address that gets the echoes
+	Interface string `json:"interface"`
+	Header    string `json:"header"`
+	Bytes     int    `json:"bytes"`
+	Verdict   string `json:"verdict"` // passes, blocked, silent or unchecked
+	// Problem says what a blocked path drops, and what would pass.
+	Problem string `json:"problem,omitempty"`
 }
 
 // Interface is a configured interface.

@@ -29,6 +29,7 @@ type Agent struct {
 //	node.edge          a router's interfaces that face only hosts
 //	node.core          its other links and bridges
 //	node.period        the lab's Period
+//	node.path_check    false, unless the lab has PathCheck
 //	node.run_dir       $DIR/run
 //	time.source        trusted
 //	report.file        $DIR/records.jsonl
@@ -50,7 +51,9 @@ func (n *Node) NewAgent(toml string) *Agent {
 	a.resultSource = resultSource{n.lab, func(id uint32) []record.Result {
 		return slices.DeleteFunc(a.Records().Results, func(r record.Result) bool { return id != 0 && r.ID != id })
 	}}
-	a.defaults = a.agentDefaults
+	if a.defaults = a.agentDefaults; !n.lab.PathCheck {
+		a.defaults = func() []setting { return append(a.agentDefaults(), setting{"node", "path_check", false}) }
+	}
 	a.Configure(toml)
 	n.lab.agents = append(n.lab.agents, a)
 	return a

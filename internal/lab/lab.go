@@ -22,6 +22,9 @@ type Lab struct {
 	Period time.Duration
 	// Offload is the agents' default datapath.offload: $ALTMARK_OFFLOAD unless it is changed.
 	Offload string
+	// PathCheck leaves node.path_check at its default for the agents that are made from now on. Otherwise
+	// it is false, since a check leaves a flow's first packets unmarked.
+	PathCheck bool
 	// Binary is the altmark to run. When empty, it is that of [Binary].
 	Binary string
 	// Slack is the shortest pause of the machine that can spoil a period. It is a
@@ -168,6 +171,9 @@ func (n *Node) Do(f func() error) {
 
 // Fd is the namespace's descriptor, for libraries that take one.
 func (n *Node) Fd() int { return int(n.ns) }
+
+// Lab returns the lab that the node is in.
+func (n *Node) Lab() *Lab { return n.lab }
 
 // Sysctl sets a key such as net.ipv6.conf.all.seg6_enabled. Write it with
 // slashes if an interface's name has a dot.

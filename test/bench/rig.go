@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"strconv"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -89,6 +90,8 @@ func (r *rig) startAgent(on *lab.Node, node, rules string) *lab.Agent {
 	setting := r.offload.toml()
 	if r.isRelease {
 		setting = ""
+	} else {
+		node += "\npath_check = " + strconv.FormatBool(r.isTCP()) // the sink of datagrams answers no echo
 	}
 	a.WriteConfig(fmt.Sprintf("[node]\nid = %d\n%s\nperiod = '%s'\nrun_dir = %q\nflow_timeout = '1h'\n[time]\nsource = 'trusted'\n"+
 		"[datapath]\nmode = %q\nqueues = 1\ncpus = [%d]\n%s[report]\ncollectors = ['udp://[::1]:4739']\n%s",

@@ -76,6 +76,7 @@ func (a age) binary(t *testing.T) string {
 // agent prepares an agent of this age.
 func (a age) agent(t *testing.T, n *lab.Node, toml string) *lab.Agent {
 	t.Helper()
+	n.Lab().PathCheck = a == released // which does not know the key
 	agent, binary := n.NewAgent(toml), a.binary(t)
 	agent.Prepare = func(cmd *exec.Cmd) { cmd.Path = binary }
 	return agent

@@ -134,10 +134,10 @@ func (r *rig) wantRecovery() {
 
 func (r *rig) waitOK() []record.Result {
 	r.t.Helper()
-	now := r.PeriodAt(time.Now())
+	now := time.Now().UnixNano()
 	return r.collector.WaitResults(flowID, "an ok period", func(results []record.Result) bool {
 		return slices.ContainsFunc(results, func(x record.Result) bool {
-			return x.Period > now && x.Status == record.OK && lab.Value(x.Received) > 0 && !blames(x)
+			return x.Start() > now && x.Status == record.OK && lab.Value(x.Received) > 0 && !blames(x)
 		})
 	})
 }

@@ -73,7 +73,7 @@ func failover(ctx context.Context, o Options) error {
 
 func newTwoPaths(t lab.T, binary string) *twoPaths {
 	l := lab.New(t)
-	l.Binary = binary
+	l.Binary, l.PathCheck = binary, true
 	pe1, pe2, pe3 := l.Router("pe1"), l.Router("pe2"), l.Router("pe3")
 	ce1, ce2 := l.Host("ce1"), l.Host("ce2")
 	entry := l.Link(ce1, pe1, lab.LinkOptions{Prefix: lab.SenderPrefix})

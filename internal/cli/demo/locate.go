@@ -82,7 +82,7 @@ func locate(ctx context.Context, o Options) error {
 
 func newNetwork(t lab.T, binary string) *network {
 	n := &network{Chain: lab.NewChain(t, lab.ChainOptions{}), t: t}
-	n.Binary = binary
+	n.Binary, n.PathCheck = binary, true
 	n.collector = n.Collector("")
 	n.StartAgents(flowsTOML)
 	n.sink = n.Receiver.UDPSink(voicePort)

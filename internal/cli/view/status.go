@@ -15,12 +15,16 @@ import (
 
 // Status shows an agent's state, in the order of a packet's path.
 func (s *Screen) Status(st health.Status, now time.Time) {
-	s.Table("", [][]Cell{
+	head := [][]Cell{
 		{{"Node", heading}, text("%d, up %s, with %s", st.Node, age(now, st.StartedNs), Count(st.Flows, "flow"))},
 		{{"Datapath", heading}, datapath(st)},
 		{{"Offload", heading}, offload(st.Offload)},
 		{{"Clock", heading}, clock(st.Clock)},
-	})
+	}
+	if p := st.Paths; p != nil && len(p.Listed) > 0 {
+		head = append(head, []Cell{{"Paths", heading}, {Text: PathCounts(p)}})
+	}
+	s.Table("", head)
 
 	rows := [][]Cell{headings("INTERFACE", "SIDE", "MTU", "STATE")}
 	for _, i := range st.Interfaces {
@@ -42,6 +46,16 @@ func (s *Screen) Status(st health.Status, now time.Time) {
 	}
 	s.section("llr", rows)
 	s.section("lr", counterRows(st.Counters))
+
+	if st.Paths != nil {
+		rows = [][]Cell{headings("BLOCKED PATH BY", "FOUND")}
+		for _, p := range st.Paths.Listed {
+			if p.Problem != "" {
+				rows = append(rows, []Cell{{Text: p.Interface}, {p.Problem, Bad}})
+			}
+		}
+		s.section("", rows)
+	}
 
 	rows = [][]Cell{headings("KEPT IN THE LOOP", "ROLE", "BECAUSE")}
 	for _, f := range st.Offload.InLoop {
@@ -105,6 +119,11 @@ func offload(o health.Offload) Cell {
 	return text("%s, %d of %d connections", o.Setting, o.Connections, o.Limit)
 }
 
+// PathCounts says what the checks of the paths have found.
+func PathCounts(p *health.Paths) string {
+	return fmt.Sprintf("%d passing, %d blocked, %d with no answer, %d being checked", p.Passing, p.Blocked, p.Silent, p.Unchecked)
+}
+
 func clock(c health.Clock) Cell {
 	cell := Cell{"not synchronised", Bad}
 	if c.Synchronised {
@@ -160,6 +179,8 @@ var reasons = map[string]string{
 	"no-route":       "tunnel_to is not routed by a core interface",
 	"learn-limit":    "learn_limit is reached",
 	"state":          "the trip to the loop would strip them of kernel state, and the kernel could not mark them",
+	"unchecked":      "the first check of their path had not ended",
+	"blocked":        "their path drops the header",
 	"stalled":        "the loop had stopped, and was bypassed",
 	"overload":       "the loop was behind; add queues",
 }

@@ -511,15 +511,16 @@ const (
 	altmarkStatSTAT_OVERLOAD       altmarkStat = 5
 	altmarkStatSTAT_STALLED        altmarkStat = 6
 	altmarkStatSTAT_FRAGILE        altmarkStat = 7
-	altmarkStatSTAT_MARKED         altmarkStat = 8
-	altmarkStatSTAT_UNMATCHED      altmarkStat = 9
-	altmarkStatSTAT_TRANSIT        altmarkStat = 10
-	altmarkStatSTAT_ENDED          altmarkStat = 11
-	altmarkStatSTAT_LEFT_ON        altmarkStat = 12
-	altmarkStatSTAT_FOREIGN        altmarkStat = 13
-	altmarkStatSTAT_UNTRACKED      altmarkStat = 14
-	altmarkStatSTAT_DROPPED        altmarkStat = 15
-	altmarkStatSTAT_COUNT          altmarkStat = 16
+	altmarkStatSTAT_BLOCKED        altmarkStat = 8
+	altmarkStatSTAT_MARKED         altmarkStat = 9
+	altmarkStatSTAT_UNMATCHED      altmarkStat = 10
+	altmarkStatSTAT_TRANSIT        altmarkStat = 11
+	altmarkStatSTAT_ENDED          altmarkStat = 12
+	altmarkStatSTAT_LEFT_ON        altmarkStat = 13
+	altmarkStatSTAT_FOREIGN        altmarkStat = 14
+	altmarkStatSTAT_UNTRACKED      altmarkStat = 15
+	altmarkStatSTAT_DROPPED        altmarkStat = 16
+	altmarkStatSTAT_COUNT          altmarkStat = 17
 )
 
 // Names of all BPF objects in the ELF.

@@ -20,7 +20,7 @@ const readBatch = 1024
 // Stats count packets since the programs were loaded.
 type Stats struct {
 	// Why packets that nftables steered went back unmarked.
-	Jumbo, Jumbogram, Malformed, LongChain, AlreadyMarked, Overload, Stalled, Fragile uint64
+	Jumbo, Jumbogram, Malformed, LongChain, AlreadyMarked, Overload, Stalled, Fragile, Blocked uint64
 
 	Marked, Unmatched, Transit, Ended, LeftOn, Foreign, Untracked, Dropped uint64
 }
@@ -34,7 +34,7 @@ func (p *Programs) Stats() (Stats, error) {
 		altmarkStatSTAT_OVERLOAD: &s.Overload, altmarkStatSTAT_STALLED: &s.Stalled, altmarkStatSTAT_TRANSIT: &s.Transit,
 		altmarkStatSTAT_ENDED: &s.Ended, altmarkStatSTAT_LEFT_ON: &s.LeftOn, altmarkStatSTAT_FOREIGN: &s.Foreign,
 		altmarkStatSTAT_FRAGILE: &s.Fragile, altmarkStatSTAT_MARKED: &s.Marked, altmarkStatSTAT_UNMATCHED: &s.Unmatched,
-		altmarkStatSTAT_UNTRACKED: &s.Untracked, altmarkStatSTAT_DROPPED: &s.Dropped,
+		altmarkStatSTAT_UNTRACKED: &s.Untracked, altmarkStatSTAT_DROPPED: &s.Dropped, altmarkStatSTAT_BLOCKED: &s.Blocked,
 	} {
 		var values []uint64
 		if err := p.collection.Maps[altmarkMapStats].Lookup(uint32(key), &values); err != nil {

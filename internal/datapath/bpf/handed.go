@@ -68,11 +68,12 @@ type Connection struct {
 	DSCP    uint8
 }
 
-// Put adds a connection of the flow with an ID, or of none with 0. It may displace one
-// that has been idle for two sweeps, and reports whether it has a place, and whether that was free.
-func (h *Handed) Put(c Connection, id, marking uint32) (placed, grown bool) {
+// Put adds a connection of the flow with an ID, or of none with 0. With the marking 0, its packets go on unmarked.
+// It may displace one that has been idle for two sweeps. It returns the place, or -1, and whether that was free.
+func (h *Handed) Put(c Connection, id, marking uint32) (at int, grown bool) {
 	key, epoch := option.Mix(c.Hash, uint64(c.Ifindex)<<8|uint64(c.DSCP))|1, h.Epoch()
-	bucket := &h.buckets[key>>32&uint64(len(h.buckets)-1)]
+	b := int(key >> 32 & uint64(len(h.buckets)-1))
+	bucket := &h.buckets[b]
 	flow := marking<<altmarkHandedTableMARKING_SHIFT | id
 	var place *altmarkHanded
 	idlest := 1
@@ -80,35 +81,35 @@ func (h *Handed) Put(c Connection, id, marking uint32) (placed, grown bool) {
 		w := &bucket.Ways[i]
 		idle, void := int(w.Idle), w.Key == 0 || w.Generation != epoch.of(w.Flow)
 		if w.Key == key && !void && w.Flow == flow {
-			return true, false
+			return b*ways + i, false
 		} else if w.Key == key {
-			place = w
+			place, at = w, b*ways+i
 			break
 		} else if void {
 			idle = 256
 		}
 		if idle > idlest {
-			place, idlest = w, idle
+			place, at, idlest = w, b*ways+i, idle
 		}
 	}
 	if place == nil {
-		return false, false
+		return -1, false
 	}
 	grown = atomic.SwapUint64(&place.Key, 0) == 0
 	place.Flow, place.Generation, place.Idle, place.Asked = flow, epoch.of(flow), 0, 0
 	atomic.StoreUint64(&place.Key, key)
-	return true, grown
+	return at, grown
 }
 
 // Sweep removes the void connections, and those for which keep is false. It returns how many remain.
-// keep gets the ID of the connection's flow, and the number of ageing sweeps since its last packet.
-func (h *Handed) Sweep(ageing bool, keep func(id uint32, idle int) bool) (remain int) {
+// keep gets the connection's place, the ID of its flow, and the number of ageing sweeps since its last packet.
+func (h *Handed) Sweep(ageing bool, keep func(place int, id uint32, idle int) bool) (remain int) {
 	epoch := h.Epoch()
 	for b := range h.buckets {
 		for i := range ways {
 			switch w := &h.buckets[b].Ways[i]; {
 			case w.Key == 0:
-			case w.Generation != epoch.of(w.Flow) || !keep(w.Flow%(1<<altmarkHandedTableMARKING_SHIFT), int(w.Idle)):
+			case w.Generation != epoch.of(w.Flow) || !keep(b*ways+i, w.Flow%(1<<altmarkHandedTableMARKING_SHIFT), int(w.Idle)):
 				atomic.StoreUint64(&w.Key, 0)
 			default:
 				remain++

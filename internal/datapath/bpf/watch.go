@@ -15,11 +15,9 @@ import (
 	"github.com/google/nftables/xt"
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
-)
 
-// watchTable is the name of the ip6 table that runs the program before Linux 6.4. It ends
-// in a space so that a saved ruleset loads beside it: see nft.OpenRestorable.
-const watchTable = "altmark "
+	"github.com/altmark/altmark/internal/datapath/unsaved"
+)
 
 // Watch runs c/watch.c on netfilter's input and forward hooks, until it is closed or the process ends.
 type Watch []io.Closer
@@ -108,7 +106,7 @@ func attachRules(program *ebpf.Program) (Watch, error) {
 		return nil, err
 	}
 	if err = addOwnedTable(socket); err == nil {
-		table := &nftables.Table{Family: nftables.TableFamilyIPv6, Name: watchTable}
+		table := &nftables.Table{Family: nftables.TableFamilyIPv6, Name: unsaved.Table}
 		for name, hook := range map[string]*nftables.ChainHook{"input": nftables.ChainHookInput, "forward": nftables.ChainHookForward} {
 			chain := conn.AddChain(&nftables.Chain{Table: table, Name: name, Type: nftables.ChainTypeFilter, Hooknum: hook, Priority: nftables.ChainPriorityFirst})
 			conn.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: watchRule(program)})
@@ -129,13 +127,13 @@ func watchRule(program *ebpf.Program) []expr.Any {
 	info := make(xt.Unknown, infoLen)
 	binary.NativeEndian.PutUint16(info, modeFD)
 	binary.NativeEndian.PutUint32(info[4:], uint32(program.FD()))
-	return []expr.Any{
+	return unsaved.Rule(
 		&expr.Meta{Key: expr.MetaKeyPRIORITY, Register: saved},
 		&expr.Meta{Key: expr.MetaKeyOIF, Register: lent},
 		&expr.Meta{Key: expr.MetaKeyPRIORITY, Register: lent, SourceRegister: true},
 		&expr.Match{Name: "bpf", Rev: 1, Info: &info},
 		&expr.Meta{Key: expr.MetaKeyPRIORITY, Register: saved, SourceRegister: true},
-	}
+	)
 }
 
 // addOwnedTable makes the table one that goes with the socket, and that `nft
@@ -148,7 +146,7 @@ func addOwnedTable(socket *netlink.Conn) error {
 	}
 	table := func(op netlink.HeaderType, flags byte, ack netlink.HeaderFlags) netlink.Message {
 		attrs, _ := netlink.MarshalAttributes([]netlink.Attribute{ // it fails only for what is too long
-			{Type: unix.NFTA_TABLE_NAME, Data: []byte(watchTable + "\x00")}, {Type: unix.NFTA_TABLE_FLAGS, Data: []byte{0, 0, 0, flags}},
+			{Type: unix.NFTA_TABLE_NAME, Data: []byte(unsaved.Table + "\x00")}, {Type: unix.NFTA_TABLE_FLAGS, Data: []byte{0, 0, 0, flags}},
 		})
 		return netlink.Message{
 			Header: netlink.Header{Type: unix.NFNL_SUBSYS_NFTABLES<<8 | op, Flags: netlink.Request | ack},

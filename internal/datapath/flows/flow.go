@@ -39,9 +39,11 @@ type Flow struct {
 	Ordered    *Ordered
 	// Notification waits for this flow's next packet. It is nil unless the flow is the reverse of another.
 	Notification *atomic.Pointer[[]byte]
-	learner      *learner      // set on a rule that makes a flow of each 5-tuple
-	Seen         atomic.Int64  // monotonic; a loop renews it once a period
-	Wanted       atomic.Int64  // monotonic: when it last had a packet that no loop saw
+	learner      *learner     // set on a rule that makes a flow of each 5-tuple
+	Seen         atomic.Int64 // monotonic; a loop renews it once a period
+	Wanted       atomic.Int64 // monotonic: when it last had a packet that no loop saw
+	// BlockedUntil is the monotonic instant up to which its periods know that it has packets for a blocked path.
+	BlockedUntil atomic.Int64
 	LastLink     atomic.Uint32 // the core interface that it last left by
 	info         atomic.Pointer[record.Flow]
 }

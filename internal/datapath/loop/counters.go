@@ -20,6 +20,8 @@ const (
 	reasonOverload
 	reasonStalled
 	reasonState
+	reasonUnchecked
+	reasonBlocked
 	reasons
 )
 
@@ -27,7 +29,7 @@ func (r reason) String() string {
 	if r < reasonMTU {
 		return option.Reason(r).String()
 	}
-	return [...]string{"mtu", "jumbo", "no-route", "learn-limit", "overload", "stalled", "state"}[r-reasonMTU]
+	return [...]string{"mtu", "jumbo", "no-route", "learn-limit", "overload", "stalled", "state", "unchecked", "blocked"}[r-reasonMTU]
 }
 
 // batchCounts holds the counts that most packets add to, until their batch ends.
@@ -62,10 +64,10 @@ func (g *Group) Untracked() (packets uint64) {
 func (g *Group) Describe(s *health.Status, k bpf.Stats) {
 	c := &s.Counters
 	c.Transit, c.Ended, c.LeftOn, c.Foreign, c.Untracked = k.Transit, k.Ended, k.LeftOn, k.Foreign, k.Untracked+g.Untracked()
-	c.Marked, c.Unmatched, c.Offloaded = k.Marked, k.Unmatched, k.Marked+k.Unmatched+k.Ended
+	c.Marked, c.Unmatched, c.Offloaded = k.Marked, k.Unmatched, k.Marked+k.Unmatched+k.Blocked+k.Ended
 	unmarked := [reasons]uint64{
 		option.Malformed: k.Malformed, option.LongChain: k.LongChain, option.Jumbogram: k.Jumbogram, option.AlreadyMarked: k.AlreadyMarked,
-		reasonJumbo: k.Jumbo, reasonOverload: k.Overload, reasonStalled: k.Stalled, reasonState: k.Fragile,
+		reasonJumbo: k.Jumbo, reasonOverload: k.Overload, reasonStalled: k.Stalled, reasonState: k.Fragile, reasonBlocked: k.Blocked,
 	}
 	for _, l := range g.loops {
 		own := &l.counters

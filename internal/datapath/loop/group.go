@@ -24,6 +24,7 @@ import (
 	"github.com/altmark/altmark/internal/datapath/flows"
 	"github.com/altmark/altmark/internal/datapath/gaps"
 	"github.com/altmark/altmark/internal/datapath/offload"
+	"github.com/altmark/altmark/internal/datapath/paths"
 	"github.com/altmark/altmark/internal/wire/option"
 	"github.com/altmark/altmark/timesync"
 	"github.com/altmark/altmark/xsk"
@@ -40,6 +41,8 @@ type Options struct {
 	Kernel  *bpf.Programs
 	Flows   *flows.Registry
 	Offload *offload.Table // nil if the kernel takes no connections
+	Paths   *paths.Checker
+	Blocked *paths.Ledger
 	Gaps    *gaps.Log
 	Log     *slog.Logger
 }
@@ -50,6 +53,8 @@ type shared struct {
 	maxFlows   int64
 	kernel     *bpf.Programs
 	offload    *offload.Table
+	checker    *paths.Checker
+	blocked    *paths.Ledger
 	gaps       *gaps.Log
 	icmpSocket int
 
@@ -80,6 +85,7 @@ func Start(o Options) (*Group, error) {
 	}
 	g := &Group{shared: shared{
 		origin: o.Node, maxFlows: int64(o.MaxFlows), kernel: o.Kernel, offload: o.Offload, gaps: o.Gaps, icmpSocket: icmp,
+		checker: o.Paths, blocked: o.Blocked,
 		paths:          (*pathMTUs)(o.Kernel.PathMTUs()),
 		routeQuestions: make(chan RouteQuestion, 64), notifications: make(chan []byte, 1024), departures: make(chan Departure, 256),
 	}}

@@ -12,10 +12,10 @@ import (
 	"github.com/altmark/altmark/internal/datapath/offload"
 )
 
-// hand offers the kernel the connection of a packet that is still as it came. fl is nil if it belongs to no flow.
+// hand offers the kernel the connection of a packet that is still as it came. fl is nil if it belongs to no flow, and otherwise l.way is its way.
 func (l *loop) hand(f *frame, fl *flows.Flow) {
-	meta, ip := f.meta(), f.ip()
-	if meta.Flags&bpf.FlagNew == 0 || fl != nil && offload.Lacks(fl) != "" {
+	meta, ip, w := f.meta(), f.ip(), &l.way
+	if meta.Flags&bpf.FlagNew == 0 {
 		return
 	}
 	meta.Flags &^= bpf.FlagNew
@@ -23,24 +23,20 @@ func (l *loop) hand(f *frame, fl *flows.Flow) {
 		Epoch: l.epoch, Connection: bpf.Connection{Hash: meta.Connection, Ifindex: meta.Ifindex, DSCP: ip.DSCP()},
 		Flow: fl, MonitorType: l.settings.MonitorType,
 	}
-	if fl == nil {
+	if fl != nil {
+		r.Tunnel, r.Path, r.Blocked = w.tunnel, w.path, w.refusal == reasonBlocked
+	}
+	if fl == nil || r.Blocked {
 		l.offload.Hand(&r)
 		return
 	}
-	ifindex, dst := meta.Ifindex, ip.Dst()
-	if fl.Tunnel != nil {
-		if r.Path = fl.Tunnel.Path.Load(); r.Path == nil {
-			return
-		}
-		ifindex, dst = r.Path.Ifindex, &r.Path.To
-	}
-	link := l.linkOf(ifindex)
-	if r.MTU, r.Whole = link.MTU, link.Virtual; link.MTU == 0 || link.KeepsInLoop || !l.offload.Hand(&r) {
+	link := l.linkOf(w.Ifindex)
+	if r.MTU, r.Whole = link.MTU, link.Virtual; w.refusal != noReason || offload.Lacks(fl) != "" || link.MTU == 0 || link.KeepsInLoop || !l.offload.Hand(&r) {
 		return
 	}
 	l.reached.add(ip.Dst())
 	if ip.NextHeader() == unix.IPPROTO_TCP {
-		l.askRoute(ifindex, dst) // its long packets may all take the kernel's path
+		l.askRoute(w.Ifindex, &w.To) // its long packets may all take the kernel's path
 	}
 }
 

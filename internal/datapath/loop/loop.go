@@ -71,14 +71,17 @@ type loop struct {
 	stamps      []stamp
 	batchCounts batchCounts
 
-	mark option.Mark // of the packet in hand
+	// For the packet in hand.
+	mark option.Mark
+	way  way
 
-	meters  []*meter.Meter
-	ends    sweptMap[record.FlowKey, *endFlow]
-	asked   [askedSlots]uint64
-	lastEnd *endFlow
-	icmp    icmpSender
-	askedAt int64 // when it last asked for a reverse flow
+	meters     []*meter.Meter
+	ends       sweptMap[record.FlowKey, *endFlow]
+	asked      [askedSlots]uint64
+	lastEnd    *endFlow
+	recentPath recentPath
+	icmp       icmpSender
+	askedAt    int64 // when it last asked for a reverse flow
 }
 
 func newLoop(s *shared, registry *flows.Registry, queue int, busyPoll bool) (*loop, error) {

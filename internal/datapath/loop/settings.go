@@ -18,6 +18,7 @@ type Settings struct {
 	Exempt      []netip.AddrPort
 	MonitorType uint8
 	Invert      bool
+	PathCheck   bool
 }
 
 // PeriodOf returns the period of a flow whose option names none.

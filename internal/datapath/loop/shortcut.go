@@ -29,7 +29,7 @@ func (f *frame) movePlain(by int) *option.Plain {
 	return (*option.Plain)(f.ip())
 }
 
-// markPlain does what fits and markAndCount would to an Unmarked packet, and reports whether it did.
+// markPlain does what prepare and markAndCount would to an Unmarked packet, and reports whether it did.
 func (l *loop) markPlain(f *frame, h *option.Plain, fl *flows.Flow) bool {
 	own, size := &fl.Queues[l.queue], h.Len()+option.AltMarkGrowth
 	// A rule that learns flows marks nothing itself, so it never has a meter.
@@ -40,6 +40,9 @@ func (l *loop) markPlain(f *frame, h *option.Plain, fl *flows.Flow) bool {
 	n := own.Meter.Period(l.now)
 	c := own.Meter.Find(&own.Slot, n).ByExit(f.exit())
 	if c == nil {
+		return false
+	}
+	if l.findWay(f, fl); l.way.refusal != noReason {
 		return false
 	}
 	l.hand(f, fl)

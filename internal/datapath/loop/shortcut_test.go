@@ -24,8 +24,10 @@ func (r *rig) longWay() []byte {
 	if f.meta().Kind == bpf.KindEnd {
 		r.end(f)
 	} else if r.packet.Parse(f.ip(), option.TypeMonitor); r.packet.Problem == option.None {
-		if fl, inner := r.classify(f.ip()); fl != nil && r.fits(f, fl, inner) == noReason {
-			r.markAndCount(f, fl)
+		if fl, inner := r.classify(f.ip()); fl != nil {
+			if _, why := r.prepare(f, fl, inner); why == noReason {
+				r.markAndCount(f, fl)
+			}
 		}
 	}
 	r.stamps = r.stamps[:0]

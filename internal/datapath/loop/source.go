@@ -33,18 +33,11 @@ func (l *loop) source(f *frame) bool {
 		l.batchCounts.unmatched++
 		return false
 	}
-	if fl.Learns() {
-		if fl = l.learn(fl); fl == nil {
-			l.leave(reasonLearnLimit)
-			return true
-		}
-	}
-	l.hand(f, fl)
-	if why := l.fits(f, fl, inner); why != noReason {
+	if fl, why := l.prepare(f, fl, inner); why == noReason {
+		l.markAndCount(f, fl)
+	} else {
 		l.leaveUnmarked(fl, why)
-		return true
 	}
-	l.markAndCount(f, fl)
 	return true
 }
 
@@ -53,39 +46,43 @@ func (l *loop) look(f *frame) {
 	if l.packet.Parse(f.ip(), l.settings.MonitorType); l.packet.Problem != option.None {
 		return
 	}
-	fl, inner := l.classify(f.ip())
-	if fl != nil && fl.Learns() {
-		if fl = l.learn(fl); fl == nil {
-			return
-		}
-	}
-	if l.hand(f, fl); fl != nil {
-		l.fits(f, fl, inner)
+	if fl, inner := l.classify(f.ip()); fl == nil {
+		l.hand(f, nil)
+	} else {
+		l.prepare(f, fl, inner)
 	}
 }
 
-// fits says why the packet cannot take the flow's option, if so.
+// prepare finds the flow and the way of a packet that has matched a rule, and hands its
+// connection over. It says why the packet cannot be marked, if so.
+func (l *loop) prepare(f *frame, fl *flows.Flow, inner int) (*flows.Flow, reason) {
+	if fl.Learns() {
+		if fl = l.learn(fl); fl == nil {
+			return nil, reasonLearnLimit
+		}
+	}
+	l.findWay(f, fl)
+	l.hand(f, fl)
+	return fl, l.fits(f, fl, inner)
+}
+
+// fits says why the packet cannot take the flow's option on l.way, if so.
 func (l *loop) fits(f *frame, fl *flows.Flow, inner int) reason {
-	p, ip, growth := &l.packet, f.ip(), int(fl.Growth)
-	ifindex, dst, last := f.meta().Ifindex, ip.Dst(), p.LastSegment(ip)
+	p, ip, growth, w := &l.packet, f.ip(), int(fl.Growth), &l.way
 	switch {
 	case inner != 0 && l.inner.Marked():
 		return reason(option.AlreadyMarked)
 	case fl.Ordered != nil && l.queue != 0:
 		return reasonOverload // only while a reload moves the flow to the first queue
-	case fl.Tunnel != nil:
-		path := fl.Tunnel.Path.Load()
-		if path == nil {
-			return reasonNoRoute
-		}
-		ifindex, dst, last = path.Ifindex, &path.To, nil
+	case w.refusal != noReason:
+		return w.refusal
 	}
 	if why := fl.Carrier.Refuses(p, growth); why != option.None {
 		return reason(why)
 	}
 	if size := p.Len + growth; size > option.MinMTU {
-		mtu := l.mtu(ifindex, dst)
-		if last != nil {
+		mtu := l.mtu(w.Ifindex, &w.To)
+		if last := p.LastSegment(ip); last != nil && w.tunnel == nil {
 			mtu = l.paths.limit(last, l.mono, mtu)
 		}
 		if size > mtu {
@@ -151,12 +148,7 @@ func (l *loop) markAndCount(f *frame, fl *flows.Flow) {
 	routed := Departure{Flow: fl, At: l.mono, Way: f.ip().Endpoints(), Ifindex: f.meta().Ifindex, Mark: f.meta().Mark}
 	l.reached.add(&routed.Way.To)
 	var outer *option.Tunnel
-	if fl.Tunnel != nil {
-		path := fl.Tunnel.Path.Load()
-		if path == nil {
-			l.leaveUnmarked(fl, reasonNoRoute)
-			return
-		}
+	if path := l.way.tunnel; path != nil {
 		outer, exit = &path.Tunnel, path.Exit
 		f.reroute(path.Ifindex)
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/altmark/altmark/internal/datapath/bpf"
 	"github.com/altmark/altmark/internal/datapath/flows"
 	"github.com/altmark/altmark/internal/datapath/meter"
+	"github.com/altmark/altmark/internal/datapath/paths"
 	"github.com/altmark/altmark/internal/measure/record"
 	"github.com/altmark/altmark/timesync"
 )
@@ -27,6 +28,7 @@ type Table struct {
 	mu          sync.Mutex // guards the rest. A loop never waits for it.
 	connections int        // with the void ones that Age has yet to remove
 	refused     uint64
+	paths       []*paths.Path          // by the connections' places
 	markings    map[bpf.Marking]uint32 // their numbers, in this epoch
 	lastNumber  uint32
 	flows       map[uint32]*flows.Flow // by ID
@@ -46,7 +48,9 @@ type former struct {
 
 // New returns an empty table.
 func New(kernel *bpf.Handed) *Table {
-	return &Table{kernel: kernel, markings: map[bpf.Marking]uint32{}, flows: map[uint32]*flows.Flow{}, former: map[counted]former{}}
+	return &Table{
+		kernel: kernel, paths: make([]*paths.Path, bpf.MaxHanded), markings: map[bpf.Marking]uint32{}, flows: map[uint32]*flows.Flow{}, former: map[counted]former{},
+	}
 }
 
 // Epoch must be read before the flows, the settings and the machine that a connection is classified by.
@@ -58,7 +62,9 @@ type Request struct {
 	Connection bpf.Connection
 	// Flow is nil for a connection that nftables steers, and that belongs to no flow. The kernel must not lack anything for it.
 	Flow        *flows.Flow
-	Path        *flows.TunnelPath // if the flow has a tunnel
+	Tunnel      *flows.TunnelPath // if the flow has one
+	Path        *paths.Path       // if paths are checked
+	Blocked     bool              // the kernel is to pass its packets on unmarked
 	MTU         int
 	Whole       bool // as in a [bpf.Marking]
 	MonitorType uint8
@@ -79,15 +85,20 @@ func (t *Table) Hand(r *Request) bool {
 		if known := t.flows[fl.ID]; known != nil && known != fl || fl.Dead() {
 			return false
 		}
-		id, number = fl.ID, t.numberOf(markingOf(r))
+		if id = fl.ID; !r.Blocked {
+			number = t.numberOf(markingOf(r))
+		}
 	}
-	var placed, grown bool
-	if id == 0 || number != 0 {
-		placed, grown = t.kernel.Put(r.Connection, id, number)
+	place, grown := -1, false
+	if id == 0 || r.Blocked || number != 0 {
+		place, grown = t.kernel.Put(r.Connection, id, number)
 	}
-	if !placed {
+	if place < 0 {
 		t.refused++
 		return false
+	}
+	if t.paths[place] != r.Path {
+		t.paths[place] = r.Path
 	}
 	if grown {
 		t.connections++
@@ -104,8 +115,8 @@ func markingOf(r *Request) bpf.Marking {
 		Length: fl.Length, Guard: fl.Guard, Samples: fl.Samples, MTU: r.MTU, Whole: r.Whole, Carrier: fl.Carrier,
 		Monitor: fl.Monitor, TwoWay: fl.TwoWay, Code: fl.Code, MonitorType: r.MonitorType, Origin: fl.Info().Key.Origin,
 	}
-	if r.Path != nil {
-		m.Tunnel, m.Ifindex, m.Exit = r.Path.Tunnel, r.Path.Ifindex, r.Path.Exit
+	if r.Tunnel != nil {
+		m.Tunnel, m.Ifindex, m.Exit = r.Tunnel.Tunnel, r.Tunnel.Ifindex, r.Tunnel.Exit
 	}
 	return m
 }
@@ -141,17 +152,22 @@ func (t *Table) RecallUnmatched() {
 	t.kernel.VoidRest()
 }
 
-// Age removes the idle connections, and keeps the flows of the others from ageing out.
-func (t *Table) Age(mono int64) {
+// Age removes the idle connections, and keeps the flows and the paths of the others from ageing out.
+// It notes in blocked those whose packets the kernel passes on unmarked.
+func (t *Table) Age(mono int64, blocked *paths.Ledger) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	maps.DeleteFunc(t.former, func(_ counted, f former) bool { return mono > f.until })
 	if t.connections == 0 {
 		return
 	}
-	t.connections = t.kernel.Sweep(true, func(id uint32, idle int) bool {
-		if idle == 0 && t.flows[id] != nil {
-			t.flows[id].Wanted.Store(mono)
+	t.connections = t.kernel.Sweep(true, func(place int, id uint32, idle int) bool {
+		if fl := t.flows[id]; idle == 0 && fl != nil {
+			fl.Wanted.Store(mono)
+			// A period may be read before the next call, so its packets are taken to go on until then.
+			if found := t.paths[place].Use(mono); found.Verdict == paths.Blocked && fl.BlockedUntil.Load() < mono+int64(time.Second) {
+				blocked.Note(fl, found, mono-int64(time.Second), mono+int64(time.Second))
+			}
 		}
 		return idle < maxIdle
 	})
@@ -162,7 +178,7 @@ func (t *Table) Prune() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.retire() {
-		t.connections = t.kernel.Sweep(false, func(id uint32, _ int) bool { return id == 0 || t.flows[id] != nil })
+		t.connections = t.kernel.Sweep(false, func(_ int, id uint32, _ int) bool { return id == 0 || t.flows[id] != nil })
 	}
 }
 

@@ -57,14 +57,14 @@ func TestTheTableHasALimitAndAges(t *testing.T) {
 	fl := r.reload("a", time.Second)
 	const flood = 2 * bpf.MaxHanded
 	taken := r.offer(fl, r.Epoch(), flood)
-	r.Age(1)
+	r.Age(1, nil)
 	if s := r.status(); taken > bpf.MaxHanded || taken < bpf.MaxHanded*9/10 || s.Connections != taken || s.Refused != uint64(flood-taken) {
 		t.Fatalf("it took %d of %d connections, and says %+v", taken, flood, s)
 	}
 	if again := r.offer(fl, r.Epoch(), 1000); again > 200 {
 		t.Errorf("%d of 1000 connections displaced others that may be busy", again)
 	}
-	r.Age(2)
+	r.Age(2, nil)
 	if again := r.offer(fl, r.Epoch(), 1000); again < 990 {
 		t.Errorf("only %d of 1000 connections displaced idle ones", again)
 	}
@@ -72,7 +72,7 @@ func TestTheTableHasALimitAndAges(t *testing.T) {
 		if r.status().Connections == 0 {
 			t.Fatalf("the table is empty after %d s", n)
 		}
-		r.Age(3)
+		r.Age(3, nil)
 	}
 	if s := r.status(); s.Connections != 0 {
 		t.Errorf("%d idle connections remain", s.Connections)
@@ -88,7 +88,7 @@ func TestAReloadVoidsConnectionsAndKeepsTheirCountsNamed(t *testing.T) {
 		t.Errorf("it took %d connections that were classified before the reload", taken)
 	}
 	r.offer(fl, r.Epoch(), 3)
-	if r.Age(1); r.status().Connections != 3 {
+	if r.Age(1, nil); r.status().Connections != 3 {
 		t.Errorf("it holds %d connections, want 3", r.status().Connections)
 	}
 	for length, want := range map[time.Duration]string{time.Second: "old", time.Minute: "new"} {

@@ -39,6 +39,7 @@ var (
 // The causes that refute [Evidence.Counted].
 var (
 	LinkDown = &Cause{record.LinkIsDown, "Node {node} could not send all of the flow: {detail}."}
+	Blocked  = &Cause{record.PathBlocked, "Node {node} leaves the flow unmarked: {detail}."}
 	Partial  = &Cause{record.Partial, "Node {node} did not count throughout the period."}
 	Flawed   = &Cause{record.Partial, "Node {node} could not count every packet: {detail}."}
 	Joined   = &Cause{record.Partial, "Node {node} began to receive during the period."}
@@ -109,6 +110,8 @@ func OfFlaw(node uint32, flaw *record.Flaw, balanced bool) Finding {
 		return Holds
 	case flaw.Kind == record.LinkDown:
 		return LinkDown.At(node).With(flaw.Detail)
+	case flaw.Kind == record.Blocked:
+		return Blocked.At(node).With(flaw.Detail)
 	}
 	return Flawed.At(node).With(flaw.Detail)
 }

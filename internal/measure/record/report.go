@@ -164,6 +164,8 @@ const (
 	Misrouted FlawKind = 2
 	// LinkDown means that a source could not send packets, and so did not count them.
 	LinkDown FlawKind = 3
+	// Blocked means that a source's path drops the header, so it has ceased to mark.
+	Blocked FlawKind = 4
 )
 
 // MaxFlawDetail limits a flaw's detail, in bytes.

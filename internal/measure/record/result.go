@@ -13,6 +13,7 @@ const (
 	PeriodMismatch Status = "period-mismatch"
 	IDCollision    Status = "id-collision"
 	LinkIsDown     Status = "link-down"
+	PathBlocked    Status = "path-blocked"
 	Incomplete     Status = "incomplete"
 	Partial        Status = "partial"
 	OwnDrops       Status = "own-drops"
@@ -24,7 +25,7 @@ const (
 
 // Statuses lists them all. Where several faults apply, a result has the first.
 var Statuses = []Status{
-	OK, Unsynchronised, ClockStep, PeriodMismatch, IDCollision, LinkIsDown, Incomplete, Partial, OwnDrops, Late, GuardBand,
+	OK, Unsynchronised, ClockStep, PeriodMismatch, IDCollision, LinkIsDown, PathBlocked, Incomplete, Partial, OwnDrops, Late, GuardBand,
 	Unreached, Surplus,
 }
 

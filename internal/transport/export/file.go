@@ -70,7 +70,7 @@ type flawEntry struct {
 	Detail string `json:"detail,omitempty"`
 }
 
-var flawNames = map[record.FlawKind]string{record.Unseen: "unseen", record.Misrouted: "misrouted", record.LinkDown: "link-down"}
+var flawNames = map[record.FlawKind]string{record.Unseen: "unseen", record.Misrouted: "misrouted", record.LinkDown: "link-down", record.Blocked: "path-blocked"}
 
 func lineOf(p *record.Progress, c *record.Count) *countLine {
 	l := &countLine{

@@ -23,9 +23,10 @@ func (e *ErrorMessage) TooBig(about IP, mtu int) []byte {
 	return e[:icmpHeaderLen+copy(e[icmpHeaderLen:], about)]
 }
 
-// IsControlMessage reports whether the packet is ICMPv6 other than echo.
+// IsControlMessage reports whether the packet is ICMPv6 other than echo, or the check of a path.
 func (p *Packet) IsControlMessage(ip IP) bool {
-	return p.Proto == ProtoICMP && p.Fragment != LaterFragment && p.Upper < len(ip) && ip[p.Upper] != icmpEchoRequest && ip[p.Upper] != icmpEchoReply
+	return p.Proto == ProtoICMP && p.Fragment != LaterFragment && p.Upper < len(ip) &&
+		(ip[p.Upper] != icmpEchoRequest && ip[p.Upper] != icmpEchoReply || isCheck(ip[p.Upper:]))
 }
 
 // Quote returns the packet that p quotes, if p is a whole and intact ICMPv6 error. Otherwise it is nil.

@@ -44,7 +44,10 @@ func (ip IP) HopLimit() uint8 { return ip[offHopLimit] }
 func (ip IP) RestoreHopLimit() { ip[offHopLimit]++ }
 
 // Multicast reports whether the destination is a group.
-func (ip IP) Multicast() bool { return ip[offDst] == 0xFF }
+func (ip IP) Multicast() bool { return IsGroup(ip.Dst()) }
+
+// IsGroup reports whether an address is a multicast group's.
+func IsGroup(a *Address) bool { return a[0] == 0xFF }
 
 // HasSender reports whether the source address is one that an error can be sent to (RFC 4443, section 2.4).
 func (ip IP) HasSender() bool { return *ip.Src() != Address{} && ip[offSrc] != 0xFF }

@@ -94,7 +94,7 @@ __noinline int mark_direct(struct xdp_md *ctx, struct routed *r)
 	if ((r->is_new = !h))
 		return TO_LOOP;
 	__u32 flow = h->flow, len = ip_len(&p->ip);
-	if (!flow)
+	if (!has_marking(flow))
 		return gets_turn(r, standing) ? XDP_PASS : TO_LOOP;
 	struct marking *m = marking_of(flow);
 	struct job j = {.tally.wire = {1, len, len}, .now = r->now, .ifindex = r->ifindex};

@@ -41,11 +41,11 @@ __noinline int mark_here(struct __sk_buff *skb, struct packet *p, struct passing
 	}
 	__u32 flow = h->flow;
 	struct marking *m = marking_of(flow);
-	if (!m || (flow && standing == IN_LOOP && !wants_kernel(skb, g)))
+	if (!m || (has_marking(flow) && standing == IN_LOOP && !wants_kernel(skb, g)))
 		return TO_LOOP;
 
 	struct job *j = &g->job;
-	if (flow && (!fits(j, &p->ip, h, m, longest_to_routers(skb, p, &j->tally.wire, &m->carrier, m->whole)) || (m->carrier.wraps && has_tunnel_key(skb))))
+	if (has_marking(flow) && (!fits(j, &p->ip, h, m, longest_to_routers(skb, p, &j->tally.wire, &m->carrier, m->whole)) || (m->carrier.wraps && has_tunnel_key(skb))))
 		return TO_LOOP;
 	if (standing != OWNER) {
 		struct turn t = turn_of(&p->ip, connection, source_queue(skb), g->job.now);
@@ -53,8 +53,8 @@ __noinline int mark_here(struct __sk_buff *skb, struct packet *p, struct passing
 		if (!take_over(&t, g->job.now))
 			return TO_LOOP;
 	}
-	if (!flow) {
-		add_stat(STAT_UNMATCHED, j->tally.wire.packets);
+	if (!has_marking(flow)) {
+		add_stat(flow ? STAT_BLOCKED : STAT_UNMATCHED, j->tally.wire.packets);
 		return send_back(skb, ifindex);
 	}
 

@@ -14,7 +14,7 @@ enum handed_table {
 
 struct handed {
 	__u64 key;        // 0 while the place is free
-	__u32 flow;       // its marking's number << MARKING_SHIFT | FlowMonID; 0 if it belongs to no flow
+	__u32 flow;       // its marking's number << MARKING_SHIFT | FlowMonID; 0 if it belongs to no flow; without a marking if its path is blocked
 	__u16 generation; // it is void once that has passed
 	__u8 idle;        // the agent raises it each second, and a packet clears it
 	__u8 asked;       // when its route's MTU was last asked for
@@ -212,6 +212,11 @@ static __always_inline struct marking *marking_of(__u32 flow)
 {
 	__u32 number = flow >> MARKING_SHIFT;
 	return bpf_map_lookup_elem(&markings, &number);
+}
+
+static __always_inline int has_marking(__u32 flow)
+{
+	return flow >> MARKING_SHIFT != 0;
 }
 
 static __always_inline __u32 id_of(__u32 flow)

@@ -80,6 +80,26 @@ __noinline int arrive(struct __sk_buff *skb, struct packet *p, __u32 in, __u64 n
 	return PASSES_ON;
 }
 
+// end_check takes the header off an echo that checks a path, where a marked packet would lose its own.
+// What lies beyond has no say in whether the flow can be marked.
+__noinline int end_check(struct __sk_buff *skb, struct packet *p, __u32 in)
+{
+	__u8 head[4];
+	if (!p || (p->ip.next != HOP_BY_HOP && p->ip.next != DEST) || fetch(skb, p->start + IP6_LEN, head, sizeof(head)) ||
+	    head[0] != ICMP || head[2] != TYPE_IGNORED || 4 + head[3] != (head[1] + 1) * 8)
+		return NEXT;
+	struct prediction r = {.in = in};
+	predict(skb, p, &r);
+	if (r.path >= PATH_OUT) {
+		p->option = p->start + IP6_LEN + 2;
+		p->option_len = head[3];
+		p->holder_next = ICMP;
+		p->holder_words = head[1];
+		unmark_here(skb, p);
+	}
+	return NEXT;
+}
+
 // core_ingress runs on the core interfaces, and on those that lie on one.
 SEC("tc")
 int core_ingress(struct __sk_buff *skb)
@@ -95,6 +115,8 @@ int core_ingress(struct __sk_buff *skb)
 	if (is_for_another(skb, &p, in))
 		return NEXT;
 	if (!is_marked(&p)) {
+		if (is_check(skb, &p))
+			return end_check(skb, &p, in);
 		int flags = quotes_marked(skb, &p) ? route_error(skb, &p, in) : PASSES_ON;
 		return flags == PASSES_ON ? NEXT : hand_over(skb, &p, KIND_ERROR, flags, 0);
 	}

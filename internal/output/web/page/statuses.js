@@ -5,6 +5,7 @@ const explanations = {
   'period-mismatch': 'The nodes disagree about the length of this flow’s period. Give them the same one.',
   'id-collision': 'Two flows share this ID, or two agents share one node.id, so their counts are mixed up. Give each its own; altmark check compares the nodes’ files.',
   'link-down': 'The source could not send this flow’s packets, because its link or next hop is down. They are lost before they can be counted, so expect an outage. Check that link.',
+  'path-blocked': 'The path drops packets that have the header, so the source lets this flow go on unmarked and unmeasured. The reason says what would pass.',
   'incomplete': 'A node’s report is missing, whole or in part. Check that its agent runs, and can reach this collector.',
   'partial': 'A node may not have counted every packet of the period. This is normal just after an agent starts or stops; if it lasts, the reason names the cause.',
   'own-drops': 'An agent dropped packets itself, so loss cannot be blamed on the network. Give it more queues or frames.',

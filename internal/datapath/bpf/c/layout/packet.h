@@ -278,7 +278,15 @@ __noinline int quotes_marked(struct __sk_buff *skb, struct packet *p)
 	return is_marked(&quote);
 }
 
-// is_control is true of the traffic that keeps links, clocks and reports working.
+// is_check is true of an echo by which an agent checks a path, and of its answer: see option.CheckMagic.
+static __always_inline int is_check(struct __sk_buff *skb, const struct packet *p)
+{
+	__be32 magic[2];
+	return p->proto == ICMP && !p->problem && !p->fragment && !fetch(skb, p->upper + 8, magic, sizeof(magic)) &&
+	       magic[0] == bpf_htonl(0x616C746D) && magic[1] == bpf_htonl(0x61726B3F);
+}
+
+// is_control is true of the traffic that keeps links, clocks, reports and checks working.
 __noinline int is_control(struct __sk_buff *skb, struct packet *p)
 {
 	__u8 b[4] __attribute__((aligned(4)));
@@ -287,7 +295,7 @@ __noinline int is_control(struct __sk_buff *skb, struct packet *p)
 	if (p->problem || p->later_fragment || load(skb, p->upper, b, 4))
 		return 0;
 	if (p->proto == ICMP)
-		return b[0] != 128 && b[0] != 129; // all but echo
+		return (b[0] != 128 && b[0] != 129) || is_check(skb, p);
 	return (p->proto == TCP || p->proto == UDP) && (is_exempt(p->ip.src, b[0] << 8 | b[1]) || is_exempt(p->ip.dst, b[2] << 8 | b[3]));
 }
 

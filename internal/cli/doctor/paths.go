@@ -1,0 +1,67 @@
+package doctor
+
+import (
+	"context"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/altmark/altmark/internal/cli/view"
+	"github.com/altmark/altmark/internal/config"
+	"github.com/altmark/altmark/internal/datapath/paths"
+	"github.com/altmark/altmark/internal/health"
+	"github.com/altmark/altmark/internal/wire/option"
+	"github.com/altmark/altmark/timesync"
+)
+
+// paths prefers a running agent's findings, since only traffic shows which hosts of a prefix exist.
+func (r *Report) paths(ctx context.Context, a *config.Agent, running *health.Status) {
+	const check = "paths"
+	var found *health.Paths
+	switch {
+	case len(a.Flows) == 0 && (running == nil || running.Flows == 0):
+		return
+	case !a.Node.PathCheck:
+		r.add(Note, check, "they are not checked, so a router that drops extension headers would lose the flows' packets", "leave path_check out, unless the flows' paths are known to pass them")
+		return
+	case running != nil && running.Paths != nil && len(running.Paths.Listed) > 0:
+		found = running.Paths
+	default:
+		found = checkNamedHosts(ctx, a)
+	}
+	for _, p := range found.Listed[:min(found.Blocked, strayFlows)] {
+		r.add(Warn, check, p.Problem, "its packets go on unmarked and unmeasured; change the flow, or let the header through")
+	}
+	switch {
+	case found.Silent > 0:
+		r.add(Note, check, view.PathCounts(found)+"; where nothing answers, packets are marked unchecked", "let the destinations answer ping")
+	case found.Passing > 0:
+		r.ok(check, "%s", view.PathCounts(found))
+	}
+}
+
+// checkNamedHosts checks the paths of the first few flows that name one destination.
+func checkNamedHosts(ctx context.Context, a *config.Agent) *health.Paths {
+	const most, patience = 4, 3 * time.Second
+	var ways []paths.Way
+	for i := 0; i < len(a.Flows) && len(ways) < most; i++ {
+		f := &a.Flows[i]
+		to := f.TunnelTo
+		if !to.IsValid() && f.Match.Dst.IsSingleIP() {
+			to = f.Match.Dst.Addr()
+		}
+		w := paths.Way{To: to.As16(), Header: paths.HeaderOf(option.Carrier{Scope: f.Scope, Outer: f.TunnelTo.IsValid()}, growth(f))}
+		if to.IsValid() && !to.IsMulticast() && !slices.Contains(ways, w) {
+			ways = append(ways, w)
+		}
+	}
+	checker, err := paths.Open(func() {}, slog.New(slog.DiscardHandler))
+	if err != nil {
+		return &health.Paths{} // the check of the capabilities says why
+	}
+	defer checker.Close()
+	for end := time.Now().Add(patience); len(ways) > 0 && time.Now().Before(end) && ctx.Err() == nil; time.Sleep(20 * time.Millisecond) {
+		ways = slices.DeleteFunc(ways, func(w paths.Way) bool { return checker.Find(&w).Use(timesync.Monotonic()).Verdict != paths.Unchecked })
+	}
+	return paths.Describe(checker.Findings(), func(int) string { return "" })
+}

@@ -1,0 +1,65 @@
+package loop
+
+import (
+	"time"
+
+	"github.com/altmark/altmark/internal/datapath/flows"
+	"github.com/altmark/altmark/internal/datapath/paths"
+	"github.com/altmark/altmark/internal/wire/option"
+)
+
+// way is where the packet in hand will go once it is marked.
+type way struct {
+	paths.Way
+	tunnel *flows.TunnelPath // nil unless the flow has a tunnel with a route
+	// path is nil where none is checked, or none has been taken up yet.
+	path *paths.Path
+	// refusal says why no packet of the flow may be marked for this way, if so.
+	refusal reason
+}
+
+// recentPath spares most packets the search for their path.
+type recentPath struct {
+	key  paths.Key
+	path *paths.Path
+	at   int64
+}
+
+// findWay sets l.way for a flow's packet that is still as it came.
+func (l *loop) findWay(f *frame, fl *flows.Flow) {
+	w, ip := &l.way, f.ip()
+	w.To, w.Ifindex, w.tunnel, w.path, w.refusal = *ip.Dst(), f.meta().Ifindex, nil, nil, noReason
+	if fl.Tunnel != nil {
+		if w.tunnel = fl.Tunnel.Path.Load(); w.tunnel == nil {
+			w.refusal = reasonNoRoute
+			return
+		}
+		w.To, w.Ifindex = w.tunnel.To, w.tunnel.Ifindex
+	}
+	if l.settings.PathCheck && !option.IsGroup(&w.To) {
+		l.checkWay(f, fl)
+	}
+}
+
+func (l *loop) checkWay(f *frame, fl *flows.Flow) {
+	// A blocked flow's period is told so much at a time.
+	const stretch = int64(100 * time.Millisecond)
+	w, r := &l.way, &l.recentPath
+	if w.Header, w.Mark = paths.HeaderOf(fl.Carrier, int(fl.Growth)), 0; w.tunnel == nil {
+		w.Mark = f.meta().Mark
+	}
+	if key := w.Key(); key != r.key || r.path == nil || l.mono-r.at > int64(time.Second) {
+		*r = recentPath{key, l.checker.Find(&w.Way), l.mono}
+	}
+	w.path = r.path
+	w.path.Offer(&w.Way)
+	switch found := w.path.Use(l.mono); found.Verdict {
+	case paths.Unchecked:
+		w.refusal = reasonUnchecked
+	case paths.Blocked:
+		if w.refusal = reasonBlocked; l.mono >= fl.BlockedUntil.Load() {
+			l.blocked.Note(fl, found, l.mono, l.mono+stretch)
+		}
+	case paths.Passes, paths.Silent:
+	}
+}
