@@ -112,6 +112,9 @@ func (b *batch) rules(chain string, rules []rule) {
 		for _, t := range r {
 			exprs = append(exprs, t.exprs...)
 		}
+		if b.name == unsaved.Table && chain == extendedChain {
+			exprs = unsaved.Rule(exprs...) // nft cannot read all that it prints of these
+		}
 		b.rule(chain, exprs, nil)
 	}
 }

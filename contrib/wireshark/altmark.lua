@@ -206,7 +206,7 @@ local monitor = {
 	{
 		o.flag(2, "ext.sequence", "Has a sequence number", 0x8000), o.flag(2, "ext.previous", "Has the previous count", 0x4000),
 		o.flag(2, "ext.timestamp", "Has a timestamp", 0x2000), o.flag(2, "ext.notification", "Has a notification", 0x0002),
-		o.flag(2, "ext.more", "Another bitmap follows", 0x0001),
+		o.flag(2, "ext.burst", "Shares a sequence number with its TCP burst", 0x0004), o.flag(2, "ext.more", "Another bitmap follows", 0x0001),
 	},
 }
 local sequence = { { o.uint(2, "sequence", "Sequence number") } }
@@ -221,12 +221,12 @@ o.done()
 -- show_extensions returns false if one is cut short.
 local function show_extensions(tree, data)
 	local function has(first, count) return data:range(8, 2):bitfield(first, count or 1) ~= 0 end
-	if has(0) then show(tree, data, 10, sequence) end
+	if has(0) or has(13) then show(tree, data, 10, sequence) end
 	local at = 12
 	if has(1) then at = show(tree, data, at, previous) end
 	if at and has(2) then at = show(tree, data, at, timestamp) end
 	if not at then return false end
-	if has(3, 11) then
+	if has(3, 10) then
 		tree:add_proto_expert_info(unknown_ext)
 	elseif has(14) then
 		if not show(tree, data, at, carried) then return false end

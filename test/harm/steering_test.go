@@ -71,7 +71,7 @@ func restore(t *testing.T, n *lab.Node, file string) {
 	}
 }
 
-func checkSavedFirewall(t *testing.T) {
+func TestASavedFirewallLoads(t *testing.T) {
 	r := newRig(t, lab.ChainOptions{})
 	run(t, r.Source, "ip link add late up type bridge")
 	r.Source.Run("nft", savedFirewall)
@@ -98,12 +98,4 @@ func checkSavedFirewall(t *testing.T) {
 	// The copy lasts until nft exits. Without its owner it stays, and must steer nothing.
 	restore(t, r.Source, r.WriteFile("kept.nft", strings.ReplaceAll(saved, "flags owner", "")))
 	r.deliver(sink)
-}
-
-func TestASavedFirewallLoads(t *testing.T) { checkSavedFirewall(t) }
-
-// Before Linux 6.4 the agent has a second table.
-func TestVMASavedFirewallLoads(t *testing.T) {
-	lab.NeedVM(t)
-	checkSavedFirewall(t)
 }

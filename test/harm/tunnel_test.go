@@ -118,3 +118,44 @@ func TestEndUnwrapsOnlyItsOwn(t *testing.T) {
 	wantCount(t, r.end, ended, 2)
 	wantCount(t, r.end, foreign, 1)
 }
+
+// RFC 2473, section 8.2: the sender hears that the address is unreachable, about the packet that it sent.
+func TestErrorsInsideATunnelAreRelayed(t *testing.T) {
+	r := newRig(t, lab.ChainOptions{})
+	r.source = r.Source.Agent(udpFlow + viaTunnel)
+	const unreachable, addressUnreachable = 1, 3
+	errors := icmpErrors(r.Entry.A, unreachable)
+	for _, fault := range []string{"", "ip -6 route add prohibit " + endAddr} {
+		// First the end knows no tunnel, and then a router refuses it.
+		run(t, r.Transit, fault)
+		packet := envelope{}.around(udp(40000, port, 64+len(fault)))
+		r.inject(packet)
+		relayed := take(t, errors, 1)[0]
+		if wantQuote(t, relayed, packet); relayed.Headers().Upper[1] != addressUnreachable {
+			t.Errorf("after %q the code is %d", fault, relayed.Headers().Upper[1])
+		}
+	}
+}
+
+// The main table leads nowhere, so both the tunnel and Packet Too Big must use the VRF's.
+func TestVMASourceInAVRF(t *testing.T) {
+	lab.NeedVM(t)
+	r := newRig(t, lab.ChainOptions{CoreMTU: 1500})
+	r.Source.Sysctl("net.ipv6.conf.all.keep_addr_on_down", "1")
+	run(t, r.Source, `
+		ip link add red up type vrf table 10
+		ip link set lan master red
+		ip link set wan master red
+		ip -6 route add default via 2001:db8:a::2 vrf red`)
+	r.Source.Run("nft", savedFirewall)
+	r.start("", wholeFlow+viaTunnel)
+	// This also shows that a saved firewall loads where the agent has two tables, as before Linux 6.4.
+	restore(t, r.Source, r.WriteFile("saved.nft", r.Source.Run("nft", "list ruleset")))
+	r.Sender.SendTCP(lab.TCP{To: r.Receiver, Bytes: 512 << 10}).Wait()
+	if route := r.Sender.Run("ip", "-6", "route", "get", lab.ReceiverAddr); number(t, `mtu (\d+)`, route) != 1452 {
+		t.Errorf("the sender's route is %s", route)
+	}
+	if s := r.source.Status(); marked(s) < 100 || unmarked("no-route")(s) != 0 {
+		t.Errorf("the source has %+v and %v", s.Counters, s.Unmarked)
+	}
+}

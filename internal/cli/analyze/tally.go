@@ -39,6 +39,7 @@ type tally struct {
 	longestPayload   int32 // upper layer, of those whose headers are all in the file
 	file             uint8
 	sequenced        bool
+	snapped          bool // the order of some packets cannot be told from what was captured
 }
 
 func (t *tally) add(p *packet, length time.Duration) {
@@ -76,7 +77,7 @@ func (t *tally) count(f *flow, role record.Role, hop uint8) record.Count {
 	if role == record.Source {
 		c.Flow = &f.Flow
 	}
-	if role == record.End && t.sequenced {
+	if role == record.End && t.sequenced && !t.snapped {
 		c.Order = &t.order
 	}
 	return c
@@ -147,9 +148,10 @@ func (ts *tallies) add(file uint8, p *packet) error {
 		ts.slots[s][f.Key] = list
 	}
 	list[i].add(p, length)
-	if p.mark.Ext&option.ExtSequence != 0 {
+	if p.mark.Ext&option.ExtNumbered != 0 {
 		list[i].sequenced = true
-		seen.sequence(p.tap).Add(p.mark.Sequence, s.period, &list[i].order)
+		tcp := p.TCPSegment(p.ip, &option.Packet{}, ts.MonitorType)
+		list[i].snapped = !seen.sequence(p.tap).AddMarked(&p.mark, tcp, s.period, &list[i].order) || list[i].snapped
 	}
 	return nil
 }

@@ -44,8 +44,22 @@ func (r *Report) interfaces(a *config.Agent) {
 		r.add(Warn, "forwarding", "edge interfaces are named, but this machine does not forward IPv6",
 			"on a router, `sysctl -w net.ipv6.conf.all.forwarding=1`; on a host, leave edge out")
 	}
+	r.hashing(core)
 	r.headroom(a, core, edge)
 	r.routes(a, links)
+}
+
+// hashing is for a node that may forward marked packets. A source marks after it has routed.
+func (r *Report) hashing(core []*netlink.LinkAttrs) {
+	if len(core) < 2 || ipv6Setting("all", "forwarding") == "0" {
+		return
+	}
+	hashed := machine.HashedByNextHeader()
+	for _, link := range core {
+		if slices.Contains(hashed, link.Index) {
+			r.add(Warn, "multipath "+link.Name, machine.UnevenHash, "`sysctl -w net.ipv6.fib_multipath_hash_policy=1`, if marked packets pass through this node")
+		}
+	}
 }
 
 // link returns an interface if the agent can attach to it.

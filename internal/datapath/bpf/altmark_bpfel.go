@@ -280,6 +280,7 @@ type altmarkOwner struct {
 	_      structs.HostLayout
 	Tag    uint32
 	Second uint32
+	Burst  uint64
 }
 
 type altmarkPort struct {
@@ -337,8 +338,9 @@ type altmarkRouted struct {
 		UpperLen uint32
 		Check    uint16
 		Marked   uint8
+		Closes   uint8
 		Alone    uint8
-		_        [4]byte
+		_        [3]byte
 	}
 	Link struct {
 		_         structs.HostLayout

@@ -80,6 +80,11 @@ func (o *Ordered) Count(n int64, length time.Duration) (previous uint64) {
 	return o.previous
 }
 
+// IsRecent reports whether n is still the period being counted, and at most so many numbers have been taken since this one.
+func (o *Ordered) IsRecent(n int64, sequence, most uint16) bool {
+	return o.period == n && o.sequence-sequence <= most
+}
+
 // NextSequence takes a sequence number.
 func (o *Ordered) NextSequence() uint16 {
 	o.sequence++
@@ -92,8 +97,23 @@ type Endpoints struct{ From, To netip.Addr }
 // Tunnel is the far end of some flows' outer header.
 type Tunnel struct {
 	Endpoints
-	Unrouted *record.Flaw               // for its flows' counts while it has no Path
-	Path     atomic.Pointer[TunnelPath] // nil without a route by a core interface
+	Unrouted *record.Flaw                 // for its flows' counts while it has no path
+	Paths    atomic.Pointer[[]TunnelPath] // one for each VRF that has a route by a core interface
+}
+
+// PathFrom returns the way for packets that were leaving by a VRF, or by none with 0. That
+// is the VRF's own route, or else the main table's. It is nil if there is neither.
+func (t *Tunnel) PathFrom(vrf uint32) (path *TunnelPath) {
+	if all := t.Paths.Load(); all != nil {
+		for i := range *all {
+			if p := &(*all)[i]; p.VRF == vrf {
+				return p
+			} else if p.VRF == 0 {
+				path = p
+			}
+		}
+	}
+	return path
 }
 
 // TunnelPath is the way that a tunnel's packets take.
@@ -101,6 +121,7 @@ type TunnelPath struct {
 	option.Tunnel
 	Ifindex uint32
 	Exit    uint32 // as in a meter.Cell
+	VRF     uint32
 }
 
 // complete fills in what follows from the other fields.

@@ -48,18 +48,22 @@ func isBlind(f netlink.Filter) bool {
 
 // checkFilters warns of the core interfaces that have a blind filter, if it is time to look. k.mu is held.
 func (k *Keeper) checkFilters() {
-	now := timesync.Monotonic()
-	if now < k.filtersDue {
-		return
+	if now := timesync.Monotonic(); now >= k.filtersDue {
+		k.filtersDue = now + int64(filterInterval)
+		k.caution(BlindFilter, HasBlindFilter)
 	}
-	var blind []string
+}
+
+// caution finds anew the core interfaces on which marking changes how packets are treated in some way. k.mu is held.
+func (k *Keeper) caution(why string, applies func(netlink.Link) bool) {
+	before := slices.Clone(k.cautions)
+	k.cautions = slices.DeleteFunc(k.cautions, func(p problem) bool { return p.cause == why })
 	for _, i := range k.interfaces {
-		if !i.core || i.link == nil || !HasBlindFilter(i.link) {
+		if !i.core || i.link == nil || !applies(i.link) {
 			continue
 		}
-		if blind = append(blind, i.name); !slices.Contains(k.blind, i.name) {
-			k.o.Log.Warn("marking may change how packets are shaped", "interface", i.name, "why", BlindFilter)
+		if k.cautions = append(k.cautions, problem{i.name, why}); !slices.Contains(before, problem{i.name, why}) {
+			k.o.Log.Warn("marking may change how packets are treated", "interface", i.name, "why", why)
 		}
 	}
-	k.blind, k.filtersDue = blind, now+int64(filterInterval)
 }

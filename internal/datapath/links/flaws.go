@@ -61,7 +61,10 @@ func (f *flaws) describe(s *health.Status) {
 		if at < 0 {
 			at, s.Interfaces = len(s.Interfaces), append(s.Interfaces, health.Interface{Name: p.name, Unconfigured: true})
 		}
-		i := &s.Interfaces[at]
-		i.Problem = strings.TrimPrefix(i.Problem+"; it "+p.cause, "; ")
+		addProblem(&s.Interfaces[at], "it "+p.cause)
 	}
+}
+
+func addProblem(i *health.Interface, clause string) {
+	i.Problem = strings.TrimPrefix(i.Problem+"; "+clause, "; ")
 }

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"log/slog"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -59,7 +58,7 @@ type Keeper struct {
 	interfaces []iface
 	limits     []string // of offload
 	ports      map[int]bpf.Port
-	blind      []string // the interfaces with a blind filter
+	cautions   []problem
 	filtersDue int64
 	hooks      *hooks
 	pipes      *pipes // nil while there are none
@@ -131,6 +130,7 @@ func (k *Keeper) Start() int64 {
 		k.running.Go(k.xdp.watcher.run)
 	}
 	k.running.Go(k.follow)
+	k.running.Go(k.watchHashing)
 	k.running.Go(func() { answerRoutes(k.o.Loops, k.stop) })
 	return now
 }
@@ -224,11 +224,13 @@ func (k *Keeper) Describe(s *health.Status) {
 		if i.link != nil {
 			status.MTU = i.link.Attrs().MTU
 			if _, direct := k.ports[i.index()]; direct && k.o.Kernel.HasIPsec() {
-				status.Problem = strings.TrimPrefix(status.Problem+"; it uses the default path, not direct mode, while the machine has IPsec policies", "; ")
+				addProblem(&status, "it uses the default path, not direct mode, while the machine has IPsec policies")
 			}
 		}
-		if slices.Contains(k.blind, i.name) {
-			status.Problem = strings.TrimPrefix(status.Problem+"; "+BlindFilter, "; ")
+		for _, p := range k.cautions {
+			if p.name == i.name {
+				addProblem(&status, p.cause)
+			}
 		}
 		s.Interfaces = append(s.Interfaces, status)
 	}

@@ -64,7 +64,7 @@ func (k *Keeper) reconcile(since int64) error {
 	}
 	k.links = links
 	found, _ := findInterfaces(&k.node, links) // each has its problem noted
-	machine := &loop.Machine{Links: map[uint32]*loop.Link{}, KernelTunnels: kernelTunnels(links)}
+	machine := &loop.Machine{Links: map[uint32]*loop.Link{}, KernelTunnels: kernelTunnels(links), HasVRFs: slices.ContainsFunc(links, isVRF)}
 	var cores []int
 	var direct []directLink
 	k.limits = nil
@@ -72,7 +72,7 @@ func (k *Keeper) reconcile(since int64) error {
 		if i.link == nil {
 			continue
 		}
-		info := &loop.Link{Name: i.link.Attrs().Name, Index: uint32(i.index()), MTU: i.link.Attrs().MTU}
+		info := &loop.Link{Name: i.link.Attrs().Name, Index: uint32(i.index()), MTU: i.link.Attrs().MTU, VRF: vrfOf(i.link, links)}
 		copy(info.MAC[:], i.link.Attrs().HardwareAddr)
 		machine.Links[info.Index] = info
 		if i.core && k.o.Offload && len(k.flows.Cover()) > 0 {
@@ -89,7 +89,7 @@ func (k *Keeper) reconcile(since int64) error {
 			direct = append(direct, directLink{i.index(), xsk.Queues(info.Name)})
 		}
 	}
-	machine.OwnTunnels = k.routeTunnels(cores, since)
+	machine.OwnTunnels = k.routeTunnels(machine, cores, since)
 	machine.Cores, machine.HasEdge = coresOf(found), len(k.node.Edge) > 0
 	k.o.Loops.SetMachine(machine)
 

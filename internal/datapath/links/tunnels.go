@@ -2,6 +2,7 @@ package links
 
 import (
 	"hash/fnv"
+	"maps"
 	"net"
 	"slices"
 
@@ -9,6 +10,7 @@ import (
 
 	"github.com/altmark/altmark/internal/datapath/flows"
 	"github.com/altmark/altmark/internal/datapath/gaps"
+	"github.com/altmark/altmark/internal/datapath/loop"
 	"github.com/altmark/altmark/internal/datapath/meter"
 	"github.com/altmark/altmark/internal/wire/option"
 	"github.com/altmark/altmark/timesync"
@@ -33,45 +35,66 @@ func (k *Keeper) syncKernelTunnels(ends []flows.Endpoints) error {
 }
 
 // routeTunnels finds the interface and the source address of each tunnel in use, and returns their outer addresses.
-func (k *Keeper) routeTunnels(cores []int, since int64) map[option.Tunnel]struct{} {
+func (k *Keeper) routeTunnels(m *loop.Machine, cores []int, since int64) map[option.Tunnel]struct{} {
+	byVRF := map[uint32][]int{}
+	for _, index := range cores {
+		vrf := m.Links[uint32(index)].VRF
+		byVRF[vrf] = append(byVRF[vrf], index)
+	}
 	own, tunnels := map[option.Tunnel]struct{}{}, k.flows.Tunnels()
 	for _, t := range tunnels {
-		path := findPath(t.Endpoints, cores)
-		old := t.Path.Swap(path)
-		if old != nil && (path == nil || *path != *old) {
-			k.o.Loops.Recall()
+		var paths []flows.TunnelPath
+		for _, vrf := range slices.Sorted(maps.Keys(byVRF)) {
+			if path := findPath(t.Endpoints, vrf, byVRF[vrf]); path != nil {
+				paths, own[path.Tunnel] = append(paths, *path), struct{}{}
+			}
 		}
-		if old != nil && (path == nil || path.Ifindex != old.Ifindex || path.Exit != old.Exit) {
+		old := t.Paths.Swap(&paths)
+		if old == nil || len(*old) == 0 || slices.Equal(*old, paths) {
+			continue
+		}
+		k.o.Loops.Recall()
+		if !slices.EqualFunc(*old, paths, func(a, b flows.TunnelPath) bool { return a.Ifindex == b.Ifindex && a.Exit == b.Exit }) {
 			// Packets that were counted since then found no route on the old interface, or were counted for the old next hop.
 			k.o.Gaps.Add(since, timesync.Monotonic(), gaps.PathChanged)
-		}
-		if path != nil {
-			own[path.Tunnel] = struct{}{}
 		}
 	}
 	k.watcher.followRoutes(len(tunnels) > 0)
 	return own
 }
 
-func findPath(e flows.Endpoints, cores []int) *flows.TunnelPath {
-	routes, err := netlink.RouteGetWithOptions(e.To.AsSlice(), &netlink.RouteGetOptions{SrcAddr: e.From.AsSlice()})
+// vrfOf returns the index of an interface's VRF, or 0.
+func vrfOf(link netlink.Link, links []netlink.Link) uint32 {
+	master := link.Attrs().MasterIndex
+	if master == 0 || !slices.ContainsFunc(links, func(l netlink.Link) bool { return l.Attrs().Index == master && isVRF(l) }) {
+		return 0
+	}
+	return uint32(master)
+}
+
+func isVRF(l netlink.Link) bool { return l.Type() == "vrf" }
+
+func findPath(e flows.Endpoints, vrf uint32, cores []int) *flows.TunnelPath {
+	lookup := netlink.RouteGetOptions{SrcAddr: e.From.AsSlice(), OifIndex: int(vrf)}
+	routes, err := netlink.RouteGetWithOptions(e.To.AsSlice(), &lookup)
 	// The way back into the kernel passes by any encapsulation that the route has.
 	if err != nil || len(routes) == 0 || routes[0].Encap != nil || !slices.Contains(cores, routes[0].LinkIndex) {
 		return nil
 	}
-	exit := tunnelExit(e, &routes[0])
+	exit := tunnelExit(e, lookup, &routes[0])
 	if !e.From.IsValid() {
 		if e.From = addrOf(routes[0].Src); !e.From.IsGlobalUnicast() {
 			return nil
 		}
 	}
-	return &flows.TunnelPath{Tunnel: option.Tunnel{From: e.From.As16(), To: e.To.As16()}, Ifindex: uint32(routes[0].LinkIndex), Exit: exit}
+	return &flows.TunnelPath{Tunnel: option.Tunnel{From: e.From.As16(), To: e.To.As16()}, Ifindex: uint32(routes[0].LinkIndex), Exit: exit, VRF: vrf}
 }
 
 // tunnelExit names the next hop of a tunnel's route. Where the route has several
 // on the one interface, the kernel chooses for each packet after it has been counted.
-func tunnelExit(e flows.Endpoints, chosen *netlink.Route) uint32 {
-	routes, err := netlink.RouteGetWithOptions(e.To.AsSlice(), &netlink.RouteGetOptions{SrcAddr: e.From.AsSlice(), FIBMatch: true})
+func tunnelExit(e flows.Endpoints, lookup netlink.RouteGetOptions, chosen *netlink.Route) uint32 {
+	lookup.FIBMatch = true
+	routes, err := netlink.RouteGetWithOptions(e.To.AsSlice(), &lookup)
 	if err != nil || len(routes) == 0 || slices.ContainsFunc(routes[0].MultiPath, func(hop *netlink.NexthopInfo) bool {
 		return hop.LinkIndex == chosen.LinkIndex && !hop.Gw.Equal(chosen.Gw)
 	}) {

@@ -73,7 +73,7 @@ func (l *loop) noteTwoWay(ip option.IP, carrier option.Carrier) {
 	l.askedAt = l.mono
 	request := flows.ReverseRequest{
 		Forward: record.FlowKey{Origin: m.Origin, ID: m.FlowID}, Tuple: reply.Tuple(),
-		Marking: flows.Marking{Length: m.Period(), Carrier: carrier, Samples: 1, Monitor: true, Reorder: m.Ext&option.ExtSequence != 0},
+		Marking: flows.Marking{Length: m.Period(), Carrier: carrier, Samples: 1, Monitor: true, Reorder: m.Ext&option.ExtNumbered != 0},
 	}
 	if carrier.Outer {
 		request.Tunnel = flows.Endpoints{From: netip.AddrFrom16(*ip.Dst()), To: netip.AddrFrom16(*ip.Src())}
@@ -145,13 +145,13 @@ func (l *loop) countEnd(f *frame) {
 		more := c.Extended()
 		more.Carried, more.Previous = true, m.Previous
 	}
-	if m.Ext&option.ExtSequence != 0 {
+	if m.Ext&option.ExtNumbered != 0 {
 		if ef.sequence == nil {
 			ef.sequence = new(meter.Sequence)
 		}
 		more := c.Extended()
 		more.Ordered = true
-		ef.sequence.Add(m.Sequence, n, &more.Order)
+		ef.sequence.AddMarked(m, p.TCPSegment(ip, &l.inner, s.MonitorType), n, &more.Order)
 	}
 }
 

@@ -4,7 +4,7 @@
 //
 // The files follow it. loop.go takes a batch from each socket, and batch.go
 // opens each frame and sends it on. In between, source.go marks a packet, end.go
-// unmarks one, and mtu.go corrects an ICMPv6 error. shortcut.go does the same
+// unmarks one, and icmp.go corrects an ICMPv6 error. shortcut.go does the same
 // for the commonest packets in fewer steps, and handover.go gives connections to the kernel.
 //
 // Each loop has a thread of its own, and a Group is the way in from all other goroutines.

@@ -100,8 +100,8 @@ func (g *Group) Follow(s bpf.Sighting) {
 		g.shared.noteDeparture(&Departure{Flow: fl, At: s.At, Way: s.Way, Ifindex: s.Ifindex, Mark: s.Mark})
 	}
 	q := RouteQuestion{s.Ifindex, s.Way.To}
-	if fl.Tunnel != nil {
-		if path := fl.Tunnel.Path.Load(); path != nil {
+	if link := g.Machine().Links[s.Ifindex]; fl.Tunnel != nil && link != nil {
+		if path := fl.Tunnel.PathFrom(link.VRF); path != nil {
 			q = RouteQuestion{path.Ifindex, path.To}
 		}
 	}

@@ -79,6 +79,8 @@ type loop struct {
 	ends       sweptMap[record.FlowKey, *endFlow]
 	asked      [askedSlots]uint64
 	lastEnd    *endFlow
+	bursts     [burstSlots]burst
+	putOff     uint8 // counts the packets that a notification has waited for
 	recentPath recentPath
 	icmp       icmpSender
 	askedAt    int64 // when it last asked for a reverse flow

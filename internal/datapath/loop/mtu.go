@@ -1,24 +1,15 @@
 package loop
 
 import (
-	"fmt"
 	"sync/atomic"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/altmark/altmark/internal/datapath/bpf"
 	"github.com/altmark/altmark/internal/wire/option"
 )
 
-const (
-	// pathLifetime is how long a path's MTU is believed (RFC 8201, section 4).
-	pathLifetime = 10 * time.Minute
-
-	// Each loop sends this many Packet Too Big messages a second, and this many at once.
-	tooBigRate  = 200
-	tooBigBurst = 50
-)
+// pathLifetime is how long a path's MTU is believed (RFC 8201, section 4).
+const pathLifetime = 10 * time.Minute
 
 // pathMTUs remembers the MTUs that routers further on have reported for marked
 // packets, so that a packet that fits only without the option goes without it.
@@ -79,74 +70,5 @@ func (s *shared) ask(q RouteQuestion) bool {
 		return true
 	default:
 		return false
-	}
-}
-
-// openICMP opens a socket that only sends.
-func openICMP() (int, error) {
-	fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.IPPROTO_ICMPV6)
-	if err != nil {
-		return -1, fmt.Errorf("open an ICMPv6 socket (this needs IPv6 and CAP_NET_RAW): %w", err)
-	}
-	var blockAll unix.ICMPv6Filter
-	for i := range blockAll.Data {
-		blockAll.Data[i] = 1<<32 - 1
-	}
-	_ = unix.SetsockoptICMPv6Filter(fd, unix.SOL_ICMPV6, unix.ICMPV6_FILTER, &blockAll) // without it, an unread queue fills
-	return fd, nil
-}
-
-// icmpSender is one loop's rate limit and buffers for Packet Too Big.
-type icmpSender struct {
-	paidUntil int64
-	to        unix.SockaddrInet6
-	message   option.ErrorMessage
-}
-
-// tooBig tells the sender of packet to keep within mtu. It is sent before the
-// packet goes on, since TCP ignores one about data that has been acknowledged.
-func (l *loop) tooBig(packet option.IP, mtu int) {
-	const cost = int64(time.Second / tooBigRate)
-	s := &l.icmp
-	s.to.Addr = *packet.Src()
-	// Below the minimum MTU there is nothing to ask of the sender.
-	if mtu < option.MinMTU || !packet.HasSender() || s.paidUntil > l.mono+tooBigBurst*cost {
-		return
-	}
-	s.paidUntil = max(s.paidUntil, l.mono) + cost
-	if unix.Sendto(l.icmpSocket, s.message.TooBig(packet, mtu), 0, &s.to) == nil {
-		l.counters.tooBig.Add(1)
-	}
-}
-
-// correct deals with an ICMPv6 error that quotes a marked packet, as it leaves the domain.
-func (l *loop) correct(f *frame) {
-	p, q, ip := &l.packet, &l.inner, f.ip()
-	p.Parse(ip, l.settings.MonitorType)
-	quote := option.IP(p.Quote(ip))
-	if q.Parse(quote, l.settings.MonitorType); !q.Marked() {
-		return
-	}
-	mtu := p.TooBig(ip)
-	if mtu != 0 {
-		// The destination changes at each segment, so the source could not find it again.
-		dst := q.LastSegment(quote)
-		if dst == nil {
-			dst = quote.Dst()
-		}
-		l.paths.learn(dst, l.mono, mtu)
-		if inner := q.Carrier(quote, l.machine.isOwnTunnel).Inner(q); inner != 0 {
-			// The outer header is ours, so the error is addressed to us; pass it on (RFC 2473, section 8).
-			if q.Parse(quote[inner:], l.settings.MonitorType); q.Adapts() {
-				mtu -= inner
-			}
-			l.tooBig(quote[inner:], max(mtu, option.MinMTU))
-			return
-		}
-	}
-	if f.meta().Flags&bpf.FlagPassing == 0 {
-		// A source has now learned the MTU, and leaves unmarked the packets that have no room. Another node cannot.
-		f.move(p.Correct(ip, q, q.Adapts() || len(l.flows.Lengths()) == 0))
-		l.counters.corrected.Add(1)
 	}
 }

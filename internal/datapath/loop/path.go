@@ -30,7 +30,7 @@ func (l *loop) findWay(f *frame, fl *flows.Flow) {
 	w, ip := &l.way, f.ip()
 	w.To, w.Ifindex, w.tunnel, w.path, w.refusal = *ip.Dst(), f.meta().Ifindex, nil, nil, noReason
 	if fl.Tunnel != nil {
-		if w.tunnel = fl.Tunnel.Path.Load(); w.tunnel == nil {
+		if w.tunnel = fl.Tunnel.PathFrom(l.linkOf(w.Ifindex).VRF); w.tunnel == nil {
 			w.refusal = reasonNoRoute
 			return
 		}

@@ -55,6 +55,7 @@ type Link struct {
 	Index uint32
 	MTU   int
 	MAC   option.MAC
+	VRF   uint32 // its index, or 0
 	// KeepsInLoop is set if the kernel may not mark packets in place on it.
 	KeepsInLoop bool
 	// Virtual is set if it may pass an aggregate on without cutting it.
@@ -83,6 +84,7 @@ type Machine struct {
 	Links      map[uint32]*Link
 	Cores      []Core
 	HasEdge    bool
+	HasVRFs    bool
 	OwnTunnels map[option.Tunnel]struct{}
 	// KernelTunnels are the operator's own ip6tnl devices. An unspecified address stands for any.
 	KernelTunnels []flows.Endpoints

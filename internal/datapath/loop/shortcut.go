@@ -1,10 +1,13 @@
 package loop
 
-// Nearly every packet at a busy node is plain TCP or UDP, takes or has a lone
+// Nearly every packet at a busy node is plain UDP or TCP, takes or has a lone
 // AltMark option, and is neither a D packet nor the first of its period. The
-// shortcuts deal with those, and decline any other before changing it.
+// shortcuts deal with those, and decline any other before changing it. A source
+// marks TCP the long way, which follows its bursts.
 
 import (
+	"golang.org/x/sys/unix"
+
 	"github.com/altmark/altmark/internal/datapath/acl"
 	"github.com/altmark/altmark/internal/datapath/bpf"
 	"github.com/altmark/altmark/internal/datapath/flows"
@@ -33,7 +36,8 @@ func (f *frame) movePlain(by int) *option.Plain {
 func (l *loop) markPlain(f *frame, h *option.Plain, fl *flows.Flow) bool {
 	own, size := &fl.Queues[l.queue], h.Len()+option.AltMarkGrowth
 	// A rule that learns flows marks nothing itself, so it never has a meter.
-	if !l.rate.busy || own.Meter == nil || fl.Monitor || fl.Tunnel != nil || l.mono >= fl.NextSample.Load() ||
+	if !l.rate.busy || own.Meter == nil || fl.Monitor || fl.Tunnel != nil || h.IP().NextHeader() == unix.IPPROTO_TCP ||
+		l.mono >= fl.NextSample.Load() ||
 		size > option.MinMTU && size > min(l.mtu(f.meta().Ifindex, h.IP().Dst()), MaxJumboPacket) {
 		return false
 	}

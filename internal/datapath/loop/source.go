@@ -86,8 +86,9 @@ func (l *loop) fits(f *frame, fl *flows.Flow, inner int) reason {
 			mtu = l.paths.limit(last, l.mono, mtu)
 		}
 		if size > mtu {
-			if inner == 0 && p.Adapts() || inner != 0 && l.inner.Adapts() {
-				l.tooBig(ip[inner:], mtu-growth-inner)
+			// Nothing here says which VRF a packet was in before SRv6 took it, and another may have its sender's address too.
+			if inner == 0 && p.Adapts() || inner != 0 && l.inner.Adapts() && !l.machine.HasVRFs {
+				l.tooBig(f, ip[inner:], mtu-growth-inner)
 			}
 			return reasonMTU
 		}
@@ -135,14 +136,7 @@ func (l *loop) openSource(fl *flows.Flow, n int64, exit uint32) *meter.Cell {
 func (l *loop) markAndCount(f *frame, fl *flows.Flow) {
 	p, m := &l.packet, &l.mark
 	own := l.countingOf(fl)
-	n := own.Meter.Period(l.now)
-	*m = option.Mark{FlowID: fl.ID, L: n&1 == 1, D: l.mono >= fl.NextSample.Load() && l.sample(fl, n)}
-	if fl.Monitor {
-		m.Monitor, m.Origin, m.P, m.F = true, l.origin, fl.Code, fl.TwoWay
-		if fl.Ordered != nil || fl.Notification != nil {
-			l.extend(f, fl, n)
-		}
-	}
+	n, isSample := l.chooseMark(f, fl, own.Meter.Period(l.now))
 
 	start, growth, exit := f.start, fl.Carrier.Growth(m), f.exit()
 	routed := Departure{Flow: fl, At: l.mono, Way: f.ip().Endpoints(), Ifindex: f.meta().Ifindex, Mark: f.meta().Mark}
@@ -164,11 +158,11 @@ func (l *loop) markAndCount(f *frame, fl *flows.Flow) {
 	}
 	s := stamp{cell: c, at: uint64(l.now - meter.Epoch(n, fl.Length)), first: c.Packets == 0}
 	c.Add(s.at, p.Len+growth, ip.HopLimit())
-	if m.D {
+	if isSample {
 		s.sample = c.AddSample(meter.Sample{At: s.at})
 	}
 	// At a high rate, the kernel's time is worth its cost only for the packets that give a delay by themselves.
-	if (s.first || m.D || !l.rate.busy) && len(l.stamps) < bpf.Batch {
+	if (s.first || isSample || !l.rate.busy) && len(l.stamps) < bpf.Batch {
 		l.stamps = append(l.stamps, s)
 		f.meta().Stamp = uint8(len(l.stamps))
 	}
@@ -203,31 +197,35 @@ func (l *loop) sample(fl *flows.Flow, n int64) bool {
 		(l.offload == nil || l.offload.ClaimSample(fl, l.mono, next-l.base))
 }
 
-// extend adds the Flow Monitor extensions to l.mark.
-func (l *loop) extend(f *frame, fl *flows.Flow, n int64) {
-	m := &l.mark
-	if o := fl.Ordered; o != nil {
-		previous := o.Count(n, fl.Length)
-		if fl.Reorder {
-			m.Ext, m.Sequence = option.ExtSequence, o.NextSequence()
-		}
-		if fl.Carries {
-			m.Ext |= option.ExtPrevious
-			m.Previous = previous
-			if m.D {
-				m.SetTime(l.now, fl.Format, time.Duration(l.tai.Load()))
-			}
+// extend adds to l.mark the Flow Monitor extensions of an ordered flow.
+func (l *loop) extend(fl *flows.Flow, n int64) {
+	m, previous := &l.mark, fl.Ordered.Count(n, fl.Length)
+	if fl.Reorder {
+		m.Ext, m.Sequence = option.ExtSequence, fl.Ordered.NextSequence()
+	}
+	if fl.Carries {
+		m.Ext |= option.ExtPrevious
+		m.Previous = previous
+		if m.D {
+			m.SetTime(l.now, fl.Format, time.Duration(l.tai.Load()))
 		}
 	}
-	if fl.Notification == nil {
+}
+
+// addNotification adds to l.mark the one that waits for the flow, if any. It waits a little longer for a packet that is alone in its burst.
+func (l *loop) addNotification(f *frame, fl *flows.Flow, alone bool) {
+	const mostPutOff = 8
+	m, waiting := &l.mark, fl.Notification.Load()
+	if waiting == nil {
 		return
 	}
-	if waiting := fl.Notification.Load(); waiting != nil {
-		m.Ext |= option.ExtNotification
-		m.Notification = *waiting
-		if !l.hasRoom(f, fl) || !fl.Notification.CompareAndSwap(waiting, nil) {
-			m.Ext &^= option.ExtNotification
-		}
+	if l.putOff++; !alone && l.putOff%mostPutOff != 0 {
+		return
+	}
+	m.Ext |= option.ExtNotification
+	m.Notification = *waiting
+	if !l.hasRoom(f, fl) || !fl.Notification.CompareAndSwap(waiting, nil) {
+		m.Ext &^= option.ExtNotification
 	}
 }
 

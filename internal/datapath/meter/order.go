@@ -13,15 +13,24 @@ type Sequence struct {
 	next   uint16
 	period int64 // the newest seen
 	seen   [orderWindow / 64]uint64
+	bursts *bursts // nil until a number is shared
+}
+
+// isBehind reports whether a packet of period n has a number that the window has passed.
+func (s *Sequence) isBehind(number uint16, n int64) bool {
+	// A newer period never has older numbers, unless the source has restarted.
+	behind := s.next - number
+	return behind >= 1 && behind <= orderWindow && n <= s.period
+}
+
+func (s *Sequence) hasSeen(number uint16, n int64) bool {
+	return s.isBehind(number, n) && s.seen[number%orderWindow/64]&(1<<(number%64)) != 0
 }
 
 // Add notes a packet of period n, and counts it in o if it is out of order.
 func (s *Sequence) Add(number uint16, n int64, o *record.Order) {
-	behind := s.next - number
-	inWindow := behind >= 1 && behind <= orderWindow
 	word, bit := &s.seen[number%orderWindow/64], uint64(1)<<(number%64)
-	// A newer period never has older numbers, unless the source has restarted.
-	if inWindow && n <= s.period {
+	if s.isBehind(number, n) {
 		if *word&bit != 0 {
 			o.Duplicates++
 		} else {

@@ -61,7 +61,7 @@ func lacksForMatch(m *acl.Match) Lack {
 // LacksAtEnd says the same of a marked packet that ends here.
 func LacksAtEnd(m *option.Mark, multicast bool) Lack {
 	switch {
-	case m.Ext&option.ExtSequence != 0:
+	case m.Ext&option.ExtNumbered != 0:
 		return Sequence
 	case m.Ext&option.ExtPrevious != 0:
 		return EndModel

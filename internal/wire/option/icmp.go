@@ -19,7 +19,17 @@ type ErrorMessage [MinMTU - HeaderLen]byte
 
 // TooBig writes a Packet Too Big about a packet, and returns it. The kernel adds the checksum.
 func (e *ErrorMessage) TooBig(about IP, mtu int) []byte {
-	binary.BigEndian.PutUint64(e[:], icmpTooBig<<56|uint64(mtu))
+	return e.write(icmpTooBig<<56|uint64(mtu), about)
+}
+
+// Unreachable does the same for an Address Unreachable.
+func (e *ErrorMessage) Unreachable(about IP) []byte {
+	const address = 3
+	return e.write(icmpUnreachable<<56|address<<48, about)
+}
+
+func (e *ErrorMessage) write(header uint64, about IP) []byte {
+	binary.BigEndian.PutUint64(e[:], header)
 	return e[:icmpHeaderLen+copy(e[icmpHeaderLen:], about)]
 }
 

@@ -27,9 +27,13 @@ const (
 	ExtSequence     Ext = 0x8000 // bit 0
 	ExtPrevious     Ext = 0x4000 // bit 1
 	ExtTimestamp    Ext = 0x2000 // bit 2
+	ExtBurst        Ext = 0x0004 // bit 13, private, in place of bit 0: a burst of TCP shares the sequence number
 	ExtNotification Ext = 0x0002 // bit 14, private: length(16) reserved(16) and a notification
-	extUnknown      Ext = 0x1FFC // bits 3 to 13; bit 15's bitmap follows all else, and names nothing known
+	extUnknown      Ext = 0x1FF8 // bits 3 to 12; bit 15's bitmap follows all else, and names nothing known
 )
+
+// ExtNumbered has the extensions that give a sequence number.
+const ExtNumbered = ExtSequence | ExtBurst
 
 // The values of TF.
 const (
@@ -87,8 +91,8 @@ func (p *Packet) Read(b []byte, m *Mark) {
 
 // readExtensions stops at the first extension that is unknown or cut short.
 func (m *Mark) readExtensions(bits Ext, data []byte) {
-	if bits&ExtSequence != 0 {
-		m.Ext, m.Sequence = ExtSequence, binary.BigEndian.Uint16(data)
+	if bits&ExtNumbered != 0 {
+		m.Ext, m.Sequence = bits&ExtNumbered, binary.BigEndian.Uint16(data)
 	}
 	data = data[2:]
 	if bits&ExtPrevious != 0 {

@@ -377,6 +377,9 @@ func exercise(t *testing.T, b []byte, scope Scope, m Mark) {
 	b = slices.Clone(b)
 	p := parse(b)
 	p.LastSegment(b)
+	if s := p.TCPSegment(b, &Packet{}, TypeMonitor); s.Connection != 0 && p.Proto != protoTCP && p.Proto != ProtoIPv6 {
+		t.Fatalf("%x was taken for TCP", b)
+	}
 	checkRoundTrip(t, b, scope, m)
 	if quote := p.Quote(b); parse(quote).Marked() {
 		c := slices.Clone(b)

@@ -102,7 +102,8 @@ __noinline int mark_direct(struct xdp_md *ctx, struct routed *r)
 		return TO_LOOP;
 	j.now = bpf_ktime_get_ns();
 	j.exit = exit_of(r->ifindex, number_of_mac(r->link.to));
-	struct flow *f = begin_job(&j, &p->ip, id_of(flow), m);
+	j.closes = p->closes;
+	struct flow *f = begin_job(&j, &p->ip, r->turn.connection, id_of(flow), m);
 	if (!f || !forward_marked(ctx, p, &r->link, &m->carrier, &j.tally.mark))
 		return TO_LOOP;
 	end_job(&j, &p->ip, p->ip.hop_limit - 1, f, m);

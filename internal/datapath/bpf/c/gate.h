@@ -62,7 +62,8 @@ __noinline int mark_here(struct __sk_buff *skb, struct packet *p, struct passing
 	j->ifindex = ifindex;
 	j->firewall_mark = skb->mark;
 	j->exit = exit_of(ifindex, next_hop_of(skb));
-	struct flow *f = begin_job(j, &p->ip, id_of(flow), m);
+	j->closes = closes_burst(skb, p);
+	struct flow *f = begin_job(j, &p->ip, connection, id_of(flow), m);
 	if (!f || !add_mark(skb, p, &m->carrier, &j->tally.mark))
 		return TO_LOOP;
 	end_job(j, &p->ip, p->ip.hop_limit, f, m);

@@ -4,6 +4,7 @@
 #pragma once
 
 #include "count.h"
+#include "lanes.h"
 #include "layout.h"
 
 enum handed_table {
@@ -116,6 +117,7 @@ struct job {
 	__u32 ifindex, firewall_mark;
 	__u32 exit;
 	__u8 opens, asks;
+	__u8 closes; // it ends its connection's burst
 };
 
 // fits reports whether the job's packet has room for the option. If not, the loop tells its sender.
@@ -161,8 +163,25 @@ __noinline int is_sample(struct marking *m, struct flow *f, __u32 id, __u64 now,
 	return (!was || !ahead || ahead > length >> DUE_SHIFT) && __sync_val_compare_and_swap(due, was, (next - base) >> DUE_SHIFT) == was;
 }
 
+// open_burst returns the burst that the connection's next packet continues, as an owner has it. Such a packet gets the same option: see loop/burst.go.
+static __always_inline __u64 open_burst(__u64 connection, const struct job *j, const struct marking *m)
+{
+	struct owner *o = owner_of(connection);
+	if (!o || !o->burst || o->tag != connection >> 32)
+		return 0;
+	__u64 age = 2 * (j->now - o->burst);
+	return age < burst_gap(m->period_ms) && (!shared.read_delay || age < shared.read_delay) ? o->burst : 0;
+}
+
+static __always_inline void set_burst(__u64 connection, __u64 burst)
+{
+	struct owner *o = owner_of(connection);
+	if (o && o->burst != burst && o->tag == connection >> 32)
+		o->burst = burst;
+}
+
 // begin_job chooses the mark, and returns the entry that will count it, or 0 if there is no room for one.
-static __always_inline struct flow *begin_job(struct job *j, const struct ip6 *ip, __u32 id, struct marking *m)
+static __always_inline struct flow *begin_job(struct job *j, const struct ip6 *ip, __u64 connection, __u32 id, struct marking *m)
 {
 	struct tally *t = &j->tally;
 	__u64 length = m->period_ms * 1000000ULL, utc = j->now + shared.base;
@@ -170,7 +189,8 @@ static __always_inline struct flow *begin_job(struct job *j, const struct ip6 *i
 		return 0;
 	if (m->carrier.wraps)
 		j->exit = m->exit;
-	t->period = utc / length;
+	__u64 burst = ip->next == TCP ? open_burst(connection, j, m) : 0;
+	t->period = (burst ? burst + shared.base : utc) / length;
 	t->at = utc - (t->period - 1) * length;
 	struct flow_key key = {
 		.flow = (__u64)j->exit << DETAIL_SHIFT | (__u64)m->origin << 20 | id, .period_ms = m->period_ms, .cpu = bpf_get_smp_processor_id(), .role = ROLE_SOURCE,
@@ -182,9 +202,11 @@ static __always_inline struct flow *begin_job(struct job *j, const struct ip6 *i
 			return 0;
 		j->opens = 1;
 	}
-	t->mark = (struct mark){.id = id, .colour = t->period & 1};
-	if (j->now >= f->next_sample)
+	t->mark = (struct mark){.id = id, .colour = t->period & 1, .delay = burst & 1};
+	if (!burst && j->now >= f->next_sample)
 		t->mark.delay = is_sample(m, f, id, j->now, t->period);
+	if (ip->next == TCP)
+		set_burst(connection, j->closes ? 0 : burst ?: (j->now & ~1ULL) | t->mark.delay);
 	return f;
 }
 

@@ -42,6 +42,7 @@ struct {
 struct owner {
 	__u32 tag;
 	__u32 second; // roughly
+	__u64 burst;  // at a source: when its open burst began, with the D flag as the lowest bit; or 0
 };
 
 struct {

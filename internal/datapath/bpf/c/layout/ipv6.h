@@ -53,6 +53,13 @@ static __always_inline int is_extension(__u8 proto)
 	return proto == HOP_BY_HOP || proto == DEST || proto == ROUTING || proto == FRAGMENT || proto == AH;
 }
 
+// tcp_closes is true of a segment that makes GRO let go of those before it: see option.TCPSegment.
+// control is its header's bytes 12 and 13, and len is its length from that header on.
+static __always_inline int tcp_closes(const __u8 control[2], __u32 len)
+{
+	return control[1] & 0x2F || len <= (control[0] >> 4) * 4;
+}
+
 static __always_inline int is_ip6(const struct ip6 *ip)
 {
 	return bpf_ntohl(ip->flow) >> 28 == 6;

@@ -227,6 +227,13 @@ static __always_inline int is_plain(struct __sk_buff *skb, const enum link_heade
 	return (void *)(next + 1) <= (void *)(long)skb->data_end && (*next == TCP || *next == UDP);
 }
 
+// closes_burst is for a simple packet.
+static __always_inline int closes_burst(struct __sk_buff *skb, const struct packet *p)
+{
+	__u8 control[4] __attribute__((aligned(4)));
+	return p->proto != TCP || load(skb, p->upper + 12, control, 4) || tcp_closes(control, bpf_ntohs(p->ip.payload_len));
+}
+
 static __always_inline void set_fields(struct fields *f, const struct ip6 *ip, __u8 proto, const __be16 ports[2])
 {
 	__builtin_memcpy(f->addr, __builtin_assume_aligned(ip->src, 4), sizeof(f->addr));

@@ -13,6 +13,7 @@ struct simple_packet {
 	__u32 upper_len;
 	__u16 check; // the upper layer's checksum
 	__u8 marked;
+	__u8 closes; // it is TCP, and ends a burst
 	__u8 alone; // the size of the header, if the option fills it
 };
 
@@ -61,6 +62,7 @@ static __always_inline int parse_simple(struct xdp_md *ctx, struct simple_packet
 		if ((void *)upper + 18 > end)
 			return 0;
 		p->check = *(__u16 *)(upper + 16);
+		p->closes = tcp_closes(upper + 12, p->upper_len);
 	}
 	return 1;
 }
