@@ -241,7 +241,7 @@
       <cert:enterpriseId>32473</cert:enterpriseId>
       <elementId>26</elementId>
       <status>current</status>
-      <description><paragraph>What the node knows against the count, or against all counts of the period: 0 nothing, 1 packets may have passed unseen, 2 packets were misrouted, 3 a link is down.</paragraph></description>
+      <description><paragraph>What the node knows against the count, or against all counts of the period: 0 nothing, 1 packets may have passed unseen, 2 packets were misrouted, 3 a link is down, 4 the path drops the header.</paragraph></description>
     </record>
     <record>
       <name>flawDetail</name>

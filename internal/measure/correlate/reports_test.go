@@ -55,6 +55,9 @@ func (w *network) appendReports(all []delivery, n *simNode, life spell) []delive
 			c.Role, c.TotalPackets, c.TotalOctets = role, totals[role], 100*totals[role]
 			if blocked {
 				c.Flaw = &record.Flaw{Kind: record.LinkDown, Detail: "interface wan has no carrier"}
+				if period%2 == 0 { // the correlator must treat both alike
+					c.Flaw = &record.Flaw{Kind: record.Blocked, Detail: "the path drops Hop-by-Hop"}
+				}
 			}
 			if w.old {
 				c.Exits = nil

@@ -221,7 +221,7 @@ var elements = [numElements]definition{
 	lastDestinationPort: {23, "lastDestinationPort", unsigned16, identifier, noUnits, "The end of the range of destination ports."},
 	lastCodePoint:       {24, "lastCodePoint", unsigned8, identifier, noUnits, "The end of the range that starts at ipDiffServCodePoint."},
 	maInstance:          {25, "maInstance", unsigned64, identifier, noUnits, "A random number that the agent draws when it starts. It tells two agents with one ID apart."},
-	flawKind:            {26, "flawKind", unsigned8, identifier, noUnits, "What the node knows against the count, or against all counts of the period: 0 nothing, 1 packets may have passed unseen, 2 packets were misrouted, 3 a link is down."},
+	flawKind:            {26, "flawKind", unsigned8, identifier, noUnits, "What the node knows against the count, or against all counts of the period: 0 nothing, 1 packets may have passed unseen, 2 packets were misrouted, 3 a link is down, 4 the path drops the header."},
 	flawDetail:          {27, "flawDetail", text, plain, noUnits, "The flaw's cause, in up to 120 bytes."},
 	exitCounts:          {28, "exitCounts", octetArray, plain, noUnits, "Up to 16 next hops that the packets were sent to, each an unsigned32 ID and an unsigned64 number of packets. The ID 0 stands for all others."},
 	pendingFlows:        {29, "pendingFlows", octetArray, plain, noUnits, "Up to 128 AltMark flows that end at the node in periods of another length, not yet reported, each an unsigned32 FlowMonID. The ID 0 stands for any number more."},
