@@ -14,6 +14,8 @@ import (
 type Options struct {
 	Ifindex, Queue int
 	// ZeroCopy asks for XDP_ZEROCOPY. Where the driver lacks it, the socket copies.
+	// The card then receives all of the queue's packets into the socket's frames, and
+	// some drivers lose those over 1 KB.
 	ZeroCopy bool
 	// BusyPoll lets Wake drive the interface's queue, in place of interrupts.
 	BusyPoll bool
@@ -21,6 +23,10 @@ type Options struct {
 	// The kernel keeps a queue's receive and transmit state in one cache line,
 	// which is slow when the two run on different CPUs.
 	SendQueue int
+	// ReceiveOnly makes a socket that drops what it is given to transmit. For each
+	// socket, the kernel keeps a record of every frame that it might touch. That is
+	// the whole UMEM for one that transmits, and its own frames for one that does not.
+	ReceiveOnly bool
 }
 
 // Open binds a new socket. One that copies is multi-buffer where the kernel has that.
@@ -41,7 +47,10 @@ func (u *UMEM) Open(o Options) (*Socket, error) {
 }
 
 func (u *UMEM) open(o Options, owner **Socket, flags uint16) (*Socket, error) {
-	s := &Socket{fd: -1, sendFD: -1, umem: u, zeroCopy: flags&unix.XDP_ZEROCOPY != 0, busyPoll: o.BusyPoll}
+	s := &Socket{fd: -1, sendFD: -1, umem: u, zeroCopy: flags&unix.XDP_ZEROCOPY != 0, busyPoll: o.BusyPoll, receiveOnly: o.ReceiveOnly}
+	if o.ReceiveOnly {
+		s.base, owner = uint64(len(u.sockets))<<u.shift, new(*Socket)
+	}
 	if err := s.setUp(o, *owner, flags); err != nil {
 		return nil, errors.Join(err, s.close())
 	}
@@ -62,17 +71,21 @@ func (s *Socket) setUp(o Options, owner *Socket, flags uint16) (err error) {
 			return err
 		}
 	}
+	mem := u.mem
+	if s.receiveOnly {
+		mem = mem[s.base:][:1<<u.shift]
+	}
 	addr := &unix.SockaddrXDP{Ifindex: uint32(o.Ifindex), QueueID: uint32(o.Queue), Flags: flags | unix.XDP_USE_NEED_WAKEUP}
 	if owner != nil {
 		addr.Flags, addr.SharedUmemFD = unix.XDP_SHARED_UMEM, uint32(owner.fd)
-	} else if err := registerUMEM(s.fd, u.mem); err != nil {
-		return fmt.Errorf("lock %d MB of packet memory (this needs CAP_IPC_LOCK, or a higher RLIMIT_MEMLOCK): %w", len(u.mem)>>20, err)
+	} else if err := registerUMEM(s.fd, mem); err != nil {
+		return fmt.Errorf("lock %d MB of packet memory (this needs CAP_IPC_LOCK, or a higher RLIMIT_MEMLOCK): %w", len(mem)>>20, err)
 	}
 	if err := s.mapRings(); err != nil {
 		return fmt.Errorf("set up the AF_XDP rings: %w", err)
 	}
 	for i := range u.frames {
-		s.fill.put(uint64(len(u.sockets)<<u.shift + i*FrameSize))
+		s.fill.put(uint64(len(u.sockets)<<u.shift+i*FrameSize) - s.base)
 	}
 	s.fill.submit()
 

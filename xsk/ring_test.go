@@ -132,3 +132,10 @@ func TestSentFramesReturnToTheirOwnSocket(t *testing.T) {
 		t.Errorf("the sockets got back %v and %v, and have room for %d and %d", freeA, freeB, a.Room(), b.Room())
 	}
 }
+
+func TestAnEmptyFillRingIsADropOnlyWithZeroCopy(t *testing.T) {
+	stats := &unix.XDPStatistics{Rx_dropped: 1, Rx_ring_full: 2, Rx_fill_ring_empty_descs: 4}
+	if copying, zeroCopy := lostOnReceipt(stats, false), lostOnReceipt(stats, true); copying != 3 || zeroCopy != 7 {
+		t.Errorf("a socket that copies lost %d, and one that does not %d", copying, zeroCopy)
+	}
+}

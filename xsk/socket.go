@@ -27,9 +27,10 @@ type Socket struct {
 	sending          int // frames given to Transmit and not yet completed
 	refused          atomic.Uint64
 
-	umem               *UMEM
-	fd, sendFD         int // the same, without a SendQueue
-	zeroCopy, busyPoll bool
+	umem                            *UMEM
+	base                            uint64 // where in the UMEM the kernel's addresses count from
+	fd, sendFD                      int    // the same, without a SendQueue
+	zeroCopy, busyPoll, receiveOnly bool
 }
 
 // FD returns the descriptor, to poll and to put into an XSKMAP.
@@ -50,6 +51,7 @@ func (s *Socket) Receive(descs []Desc) []Desc {
 	n := min(s.rx.available(), len(descs))
 	for i := range n {
 		descs[i] = s.rx.take()
+		descs[i].Addr += s.base
 	}
 	for n > 0 && descs[n-1].Continues() {
 		n--
@@ -64,7 +66,7 @@ func (s *Socket) Receive(descs []Desc) []Desc {
 
 // Transmit queues one packet for the next Flush. With a full ring it drops the packet.
 func (s *Socket) Transmit(packet []Desc) {
-	if s.sending+len(packet) > s.umem.frames {
+	if s.sending+len(packet) > s.umem.frames || s.receiveOnly {
 		s.refused.Add(1)
 		s.Discard(packet)
 		return
@@ -84,7 +86,7 @@ func (s *Socket) Discard(packet []Desc) {
 
 func (u *UMEM) recycle(addr uint64) *Socket {
 	home := u.sockets[addr>>u.shift]
-	home.fill.put(addr &^ (FrameSize - 1))
+	home.fill.put(addr&^(FrameSize-1) - home.base)
 	home.held--
 	return home
 }
@@ -131,9 +133,18 @@ func (s *Socket) Wake() {
 	}
 }
 
-// Drops counts the packets lost on the way into the socket, and out of it.
+// Drops counts the packets lost on the way into the socket, and out of it. With zero-copy
+// the card drops a packet that finds no frame, so each time that it found none counts as one.
 func (s *Socket) Drops() (uint64, error) {
 	in, errIn := getsockopt[unix.XDPStatistics](s.fd, unix.XDP_STATISTICS)
 	out, errOut := getsockopt[unix.XDPStatistics](s.sendFD, unix.XDP_STATISTICS)
-	return in.Rx_dropped + in.Rx_ring_full + out.Tx_invalid_descs + s.refused.Load(), errors.Join(errIn, errOut)
+	return lostOnReceipt(&in, s.zeroCopy) + out.Tx_invalid_descs + s.refused.Load(), errors.Join(errIn, errOut)
+}
+
+func lostOnReceipt(in *unix.XDPStatistics, zeroCopy bool) uint64 {
+	lost := in.Rx_dropped + in.Rx_ring_full
+	if zeroCopy { // a socket that copies has these among its drops already
+		lost += in.Rx_fill_ring_empty_descs
+	}
+	return lost
 }

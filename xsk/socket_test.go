@@ -130,6 +130,11 @@ func TestRefusedPacketIsCountedAndFreed(t *testing.T) {
 }
 
 func TestSocketsShareMemoryAcrossInterfaces(t *testing.T) {
+	t.Run("both ways", func(t *testing.T) { shareMemory(t, xsk.Options{}) })
+	t.Run("receive only", func(t *testing.T) { shareMemory(t, xsk.Options{ReceiveOnly: true}) })
+}
+
+func shareMemory(t *testing.T, receiver xsk.Options) {
 	const frames = 4
 	r := newRig(t, 1500)
 	u := r.memory(2, frames)
@@ -145,7 +150,7 @@ func TestSocketsShareMemoryAcrossInterfaces(t *testing.T) {
 		}
 		return err
 	})
-	in := r.open(u, xsk.Options{})
+	in := r.open(u, receiver)
 	for i := range 5 * frames {
 		r.send(frame(i, 100))
 		out.Transmit(r.receive(in, 1))
@@ -154,6 +159,17 @@ func TestSocketsShareMemoryAcrossInterfaces(t *testing.T) {
 	}
 	if in.Room() != frames || out.Room() != frames {
 		t.Errorf("the sockets have room for %d and %d of %d frames", in.Room(), out.Room(), frames)
+	}
+}
+
+func TestReceiveOnlySocketDropsWhatItIsToTransmit(t *testing.T) {
+	r := newRig(t, 1500)
+	s := r.open(r.memory(1, 4), xsk.Options{ReceiveOnly: true})
+	r.send(frame(0, 100))
+	s.Transmit(r.receive(s, 1))
+	r.flush(s)
+	if drops, err := s.Drops(); drops != 1 || err != nil || s.Room() != 4 || r.counters().RxPackets != 0 {
+		t.Errorf("%d drops (%v), room for %d, and %d packets came back", drops, err, s.Room(), r.counters().RxPackets)
 	}
 }
 

@@ -96,6 +96,7 @@ var datapathSection = section[Datapath]{heading: "[datapath]", fields: []field[D
 	}), func(d *Datapath) *int { return &d.Frames }),
 	bind("cpus", sequenceOf(integer[int](0, 1023)), func(d *Datapath) *[]int { return &d.CPUs }),
 	bind("busy_poll", boolean, func(d *Datapath) *bool { return &d.BusyPoll }),
+	bind("zero_copy", boolean, func(d *Datapath) *bool { return &d.ZeroCopy }),
 	bind("offload", offloadSetting, func(d *Datapath) *Offload { return &d.Offload }),
 }}
 

@@ -64,6 +64,7 @@ type Datapath struct {
 	Frames   int   // for each queue: a power of two, 512 to 65536; 0 chooses
 	CPUs     []int // cpus: the loop of queue i is pinned to CPUs[i % len]
 	BusyPoll bool  // busy_poll
+	ZeroCopy bool  // zero_copy
 	Offload  Offload
 }
 

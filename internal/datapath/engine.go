@@ -107,7 +107,7 @@ func Open(cfg *config.Agent, base int64, log *slog.Logger) (_ *Engine, err error
 		return nil, err
 	}
 	if e.links, err = links.Open(links.Options{
-		Frames: frames, Direct: d.Direct, Jumbo: xsk.HasMultiBuffer(), BusyPoll: d.BusyPoll, Offload: e.offload != nil,
+		Frames: frames, Direct: d.Direct, ZeroCopy: d.ZeroCopy, Jumbo: xsk.HasMultiBuffer(), BusyPoll: d.BusyPoll, Offload: e.offload != nil,
 		Kernel: e.kernel, Table: e.table, Loops: e.loops, Gaps: &e.gaps, Log: log,
 	}); err != nil {
 		return nil, err

@@ -32,8 +32,8 @@ const (
 
 // Options describe a Keeper.
 type Options struct {
-	Frames                           int // for each socket
-	Direct, Jumbo, BusyPoll, Offload bool
+	Frames                                     int // for each socket
+	Direct, ZeroCopy, Jumbo, BusyPoll, Offload bool
 
 	Kernel *bpf.Programs
 	Table  *nft.Table
@@ -61,6 +61,7 @@ type Keeper struct {
 	cautions   []problem
 	filtersDue int64
 	hooks      *hooks
+	direct     directPrograms
 	pipes      *pipes // nil while there are none
 	steering   steering
 	losses     losses
@@ -88,7 +89,7 @@ func Open(o Options) (*Keeper, error) {
 	}
 	return &Keeper{
 		o: o, watcher: w, xdp: xdp, inspected: make(chan struct{}, 1), stop: make(chan struct{}),
-		hooks: h, steering: steering{kernel: o.Kernel, table: o.Table},
+		hooks: h, direct: directPrograms{}, steering: steering{kernel: o.Kernel, table: o.Table},
 	}, nil
 }
 
@@ -202,7 +203,7 @@ func (k *Keeper) Inspect() Inspection {
 	since, drops := k.checkedAt, k.losses.ownDrops
 	if !k.stopped {
 		intact := k.countLosses()
-		intact = k.hooks.check(since) && intact
+		intact = k.hooks.check(since) && k.direct.intact() && intact
 		if k.watcher.changed() || !intact {
 			k.repair(since)
 		}
@@ -217,7 +218,7 @@ func (k *Keeper) Describe(s *health.Status) {
 	defer k.mu.Unlock()
 	s.Mode, s.Jumbo, s.Counters.OwnDrops = "nftables", k.o.Jumbo, k.losses.ownDrops
 	if k.pipes != nil && len(k.pipes.first) > 0 {
-		s.Mode, s.ZeroCopy = "direct", k.pipes.zeroCopy
+		s.Mode, s.ZeroCopy = "direct", k.pipes.zeroCopy()
 	}
 	for _, i := range k.interfaces {
 		status := health.Interface{Name: i.name, Core: i.core, Attached: i.link != nil, Problem: i.problem}
@@ -246,7 +247,7 @@ func (k *Keeper) Close() error {
 	now := timesync.Monotonic()
 	k.o.Gaps.Add(now, now+int64(gaps.MaxAge), gaps.NotRunning)
 	// Steering stops first, so that a source's last packets do not overtake each other.
-	err := errors.Join(k.steering.stop(), k.hooks.close(), k.closePipes())
+	err := errors.Join(k.steering.stop(), k.hooks.close(), k.closePipes(), k.direct.close())
 	k.mu.Unlock()
 	err = errors.Join(err, k.watcher.conn.Close(), k.xdp.close())
 	k.running.Wait()

@@ -19,23 +19,15 @@ const pipePrefix = "altmark"
 
 var pipeName = regexp.MustCompile(`^` + pipePrefix + `[0-9]+$`)
 
-// directLink is an interface that direct mode wants sockets on.
-type directLink struct {
-	index, queues int
-}
-
 // pipes are the veth pairs, the sockets and their memory. They are built and replaced together.
 type pipes struct {
-	umem    *xsk.UMEM
-	veths   []*xsk.Pipe
-	hooks   []*bpf.Hooks
-	sockets []*xsk.Socket
-	ports   [][]loop.Socket // by loop
+	veths []*xsk.Pipe
+	hooks []*bpf.Hooks
+	loops []loop.Sockets
 
 	wanted   []directLink
 	first    map[int]int    // by interface in direct mode: the number of its first socket
 	problems map[int]string // by interface: why it is not in direct mode
-	zeroCopy bool
 }
 
 // removeStalePipes deletes the pipes that a killed agent left.
@@ -54,19 +46,24 @@ func removeStalePipes() error {
 }
 
 func openPipes(o *Options, direct []directLink) (_ *pipes, err error) {
-	p := &pipes{wanted: direct, ports: make([][]loop.Socket, o.Loops.Len()), first: map[int]int{}, problems: map[int]string{}}
-	sockets := o.Loops.Len()
-	for _, d := range direct {
-		sockets += d.queues
-	}
-	if p.umem, err = xsk.NewUMEM(min(sockets, bpf.MaxSockets), o.Frames); err != nil {
-		return nil, err
-	}
+	p := &pipes{wanted: direct, first: map[int]int{}, problems: map[int]string{}}
 	defer func() {
 		if err != nil {
 			err = errors.Join(err, p.close())
 		}
 	}()
+	// A frame never passes from one loop to another, so each has a UMEM of its own.
+	for queue := range o.Loops.Len() {
+		sockets := 1
+		for _, d := range direct {
+			sockets += (d.queues - queue + o.Loops.Len() - 1) / o.Loops.Len()
+		}
+		memory, err := xsk.NewUMEM(min(sockets, bpf.MaxSockets), o.Frames)
+		if err != nil {
+			return nil, err
+		}
+		p.loops = append(p.loops, loop.Sockets{Memory: memory})
+	}
 
 	maxLen := loop.MaxPacket
 	if o.Jumbo {
@@ -86,7 +83,7 @@ func openPipes(o *Options, direct []directLink) (_ *pipes, err error) {
 			return nil, err
 		}
 		p.hooks = append(p.hooks, hooks...)
-		if _, err := p.bind(o, queue, queue, xsk.Options{Ifindex: pipe.Far, SendQueue: xsk.PipeSendQueue}); err != nil {
+		if err := p.bind(o, queue, queue, xsk.Options{Ifindex: pipe.Far, SendQueue: xsk.PipeSendQueue}); err != nil {
 			return nil, err
 		}
 		o.Kernel.Socket(queue).SetPipe(pipe.Near)
@@ -100,39 +97,45 @@ func openPipes(o *Options, direct []directLink) (_ *pipes, err error) {
 		}
 		number += d.queues
 	}
-	o.Loops.SetSockets(p.umem.Bytes(), p.ports)
+	o.Loops.SetSockets(p.loops)
 	return p, nil
 }
 
 // bind gives a loop a new socket, which the kernel programs know by its number.
-func (p *pipes) bind(o *Options, queue, number int, where xsk.Options) (*xsk.Socket, error) {
-	s, err := p.umem.Open(where)
+func (p *pipes) bind(o *Options, queue, number int, where xsk.Options) error {
+	l := &p.loops[queue]
+	s, err := l.Memory.Open(where)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	p.sockets = append(p.sockets, s)
-	p.ports[queue] = append(p.ports[queue], loop.Socket{XSK: s, State: o.Kernel.Socket(number), Ifindex: uint32(where.Ifindex)})
-	return s, o.Kernel.SetSocket(number, s.FD())
+	socket := loop.Socket{XSK: s, State: o.Kernel.Socket(number), Ifindex: uint32(where.Ifindex)}
+	if s.ZeroCopy() {
+		socket.Reserved = framesForCard(o.Frames)
+	}
+	l.All = append(l.All, socket)
+	return o.Kernel.SetSocket(number, s.FD())
 }
 
 func (p *pipes) bindDirect(o *Options, d directLink, number int) error {
 	if number+d.queues > bpf.MaxSockets {
 		return fmt.Errorf("direct mode serves %d queues in all", bpf.MaxSockets-bpf.MaxQueues)
 	}
-	// First, so that no socket takes a queue from another XDP program.
-	hooks, err := o.Kernel.AttachDirect(d.index)
-	if err != nil {
-		return err
-	}
 	for queue := range d.queues {
-		s, err := p.bind(o, queue%o.Loops.Len(), number+queue, xsk.Options{Ifindex: d.index, Queue: queue, ZeroCopy: true, BusyPoll: o.BusyPoll})
-		if err != nil {
-			return errors.Join(err, hooks.Close())
+		// Were they all to transmit, the kernel's memory would grow by the square of the queues.
+		where := xsk.Options{Ifindex: d.index, Queue: queue, ZeroCopy: d.zeroCopy, BusyPoll: o.BusyPoll, ReceiveOnly: queue >= o.Loops.Len()}
+		if err := p.bind(o, queue%o.Loops.Len(), number+queue, where); err != nil {
+			return err
 		}
-		p.zeroCopy = s.ZeroCopy() && (p.zeroCopy || len(p.first) == 0 && queue == 0)
 	}
-	p.hooks, p.first[d.index] = append(p.hooks, hooks), number
+	p.first[d.index] = number
 	return nil
+}
+
+// zeroCopy reports whether none of direct mode's sockets copies.
+func (p *pipes) zeroCopy() bool {
+	return !slices.ContainsFunc(p.loops, func(l loop.Sockets) bool {
+		return slices.ContainsFunc(l.All[1:], func(s loop.Socket) bool { return !s.XSK.ZeroCopy() })
+	})
 }
 
 // closePipes lets the packets that are on their way through, and then takes the pipes down.
@@ -141,12 +144,13 @@ func (k *Keeper) closePipes() error {
 		return nil
 	}
 	k.o.Loops.Withdraw()
-	err := k.steering.stop()
+	// Direct mode's program stays, and the next sockets may have other numbers.
+	err := errors.Join(k.steering.stop(), k.o.Kernel.SetPorts(nil))
 	time.Sleep(InFlight)
 	k.o.Loops.DropSockets()
 	k.countLosses()
 	err = errors.Join(err, k.pipes.close())
-	k.pipes, k.losses.pipeDrops = nil, 0
+	k.pipes, k.ports, k.losses.pipeDrops = nil, nil, 0
 	return err
 }
 
@@ -158,7 +162,10 @@ func (p *pipes) close() error {
 	for _, h := range p.hooks {
 		err = errors.Join(err, h.Close())
 	}
-	return errors.Join(err, p.umem.Close())
+	for _, l := range p.loops {
+		err = errors.Join(err, l.Memory.Close())
+	}
+	return err
 }
 
 // check returns the packets that the pipes have lost, or why they are broken.
@@ -170,12 +177,14 @@ func (p *pipes) check() (drops uint64, err error) {
 		}
 		drops += n
 	}
-	for _, s := range p.sockets {
-		n, err := s.Drops()
-		if err != nil {
-			return 0, err
+	for _, l := range p.loops {
+		for _, s := range l.All {
+			n, err := s.XSK.Drops()
+			if err != nil {
+				return 0, err
+			}
+			drops += n
 		}
-		drops += n
 	}
 	if slices.ContainsFunc(p.hooks, func(h *bpf.Hooks) bool { return !h.Intact() }) {
 		return 0, errors.New("its veth lost a tc program")

@@ -15,7 +15,6 @@ import (
 	"github.com/altmark/altmark/internal/datapath/gaps"
 	"github.com/altmark/altmark/internal/datapath/loop"
 	"github.com/altmark/altmark/timesync"
-	"github.com/altmark/altmark/xsk"
 )
 
 // iface is a configured interface.
@@ -66,9 +65,8 @@ func (k *Keeper) reconcile(since int64) error {
 	found, _ := findInterfaces(&k.node, links) // each has its problem noted
 	machine := &loop.Machine{Links: map[uint32]*loop.Link{}, KernelTunnels: kernelTunnels(links), HasVRFs: slices.ContainsFunc(links, isVRF)}
 	var cores []int
-	var direct []directLink
 	k.limits = nil
-	for n, i := range found {
+	for _, i := range found {
 		if i.link == nil {
 			continue
 		}
@@ -83,17 +81,16 @@ func (k *Keeper) reconcile(since int64) error {
 		if i.core {
 			cores = append(cores, i.index())
 		}
-		if k.o.Direct && carriesOthers(i.link, links) {
-			found[n].problem = "it uses the default path, not direct mode: XDP cannot tell its frames from those of its VLANs, or of its bridge or bond"
-		} else if k.o.Direct && i.link.Attrs().Flags&net.FlagUp != 0 {
-			direct = append(direct, directLink{i.index(), xsk.Queues(info.Name)})
-		}
 	}
 	machine.OwnTunnels = k.routeTunnels(machine, cores, since)
 	machine.Cores, machine.HasEdge = coresOf(found), len(k.node.Edge) > 0
 	k.o.Loops.SetMachine(machine)
 
-	err = errors.Join(k.syncKernelTunnels(machine.KernelTunnels), k.syncPipes(direct, since))
+	var direct []directLink
+	if k.o.Direct {
+		direct, err = k.direct.sync(&k.o, found, links)
+	}
+	err = errors.Join(err, k.syncKernelTunnels(machine.KernelTunnels), k.syncPipes(direct, since))
 	changed, hookErr := k.hooks.sync(found, links, &k.node, since)
 	if err = errors.Join(err, hookErr); changed {
 		k.steering.forget() // an interface that went has taken its chain along
@@ -131,14 +128,6 @@ func coresOf(found []iface) (cores []loop.Core) {
 	return cores
 }
 
-// carriesOthers reports whether frames that arrive on a link may belong to another interface.
-func carriesOthers(link netlink.Link, links []netlink.Link) bool {
-	a := link.Attrs()
-	return slices.ContainsFunc(links, func(l netlink.Link) bool {
-		return l.Type() == "vlan" && l.Attrs().ParentIndex == a.Index || l.Attrs().Index == a.MasterIndex && l.Type() != "vrf"
-	})
-}
-
 func addrOf(ip net.IP) netip.Addr {
 	if len(ip) != net.IPv6len {
 		return netip.IPv6Unspecified()
@@ -172,7 +161,7 @@ func (k *Keeper) syncPorts(found []iface, machine *loop.Machine) error {
 			continue
 		}
 		if why := k.pipes.problems[i.index()]; why != "" {
-			i.problem = "it uses the default path, not direct mode: " + why
+			i.problem = notDirect + why
 		}
 		at := slices.IndexFunc(k.pipes.wanted, func(d directLink) bool { return d.index == i.index() })
 		if first, ok := k.pipes.first[i.index()]; ok {

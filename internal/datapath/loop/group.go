@@ -171,11 +171,19 @@ type Socket struct {
 	XSK     *xsk.Socket
 	State   *bpf.Socket
 	Ifindex uint32
+	// Reserved is how many of its frames are never offered to the kernel programs.
+	Reserved int
 }
 
-// SetSockets gives each loop its sockets, of which the first is its pipe's. Their frames lie in mem.
-func (g *Group) SetSockets(mem []byte, byLoop [][]Socket) {
-	g.each(func(l *loop) { l.setPorts(mem, byLoop[l.queue]) })
+// Sockets are one loop's. The first is its pipe's, and the first on each other interface transmits there.
+type Sockets struct {
+	Memory *xsk.UMEM
+	All    []Socket
+}
+
+// SetSockets gives each loop its sockets.
+func (g *Group) SetSockets(byLoop []Sockets) {
+	g.each(func(l *loop) { l.setPorts(byLoop[l.queue].Memory.Bytes(), byLoop[l.queue].All) })
 }
 
 // Withdraw tells the kernel to steer nothing more to the sockets.

@@ -207,7 +207,7 @@ func (l *loop) offer() {
 	}
 	for i := range l.ports {
 		p := &l.ports[i]
-		p.State.Offer(l.mono+int64(lease), p.last+uint32(p.XSK.Room()-creditSlack))
+		p.State.Offer(l.mono+int64(lease), p.last+uint32(p.XSK.Room()-p.Reserved-creditSlack))
 	}
 }
 
