@@ -9,6 +9,8 @@ import (
 	"github.com/google/nftables/expr"
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/altmark/altmark/internal/netdump"
 )
 
 const tableOwner = 2 // NFT_TABLE_F_OWNER
@@ -141,7 +143,7 @@ func discardReplies(conn *netlink.Conn) {
 
 // chainNames lists the table's chains. An old kernel deletes a chain along with its device.
 func chainNames(conn *netlink.Conn, of string) (map[string]struct{}, error) {
-	replies, err := conn.Execute(message(unix.NFNL_SUBSYS_NFTABLES<<8|unix.NFT_MSG_GETCHAIN, netlink.Dump, unix.NFPROTO_NETDEV, 0, nil))
+	replies, err := netdump.Messages(conn, message(unix.NFNL_SUBSYS_NFTABLES<<8|unix.NFT_MSG_GETCHAIN, netlink.Dump, unix.NFPROTO_NETDEV, 0, nil))
 	if err != nil {
 		return nil, err
 	}

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/altmark/altmark/internal/netdump"
 )
 
 // hardware reaches the clocks in network cards. Tests replace it.
@@ -52,13 +54,14 @@ func (cards) named(name string) (string, error) {
 }
 
 func (cards) stamping(address net.HardwareAddr) (string, error) {
-	interfaces, err := net.Interfaces()
+	interfaces, err := netdump.Links()
 	if err != nil {
 		return "", err
 	}
 	// Bonds and VLANs share an address with the card beneath them.
 	found, chosen := false, ""
-	for _, i := range interfaces {
+	for _, link := range interfaces {
+		i := link.Attrs()
 		if len(address) == 0 || !bytes.Equal(i.HardwareAddr, address) {
 			continue
 		}

@@ -11,6 +11,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/altmark/altmark/internal/netdump"
 )
 
 // vethRing is the number of packets that can wait inside a veth.
@@ -166,11 +168,11 @@ func (p *Pipe) Check() (drops uint64, err error) {
 
 // readQdiscDrops returns the counter of the near end's root qdisc.
 func (p *Pipe) readQdiscDrops() (drops uint32, err error) {
-	// The kernel lists the qdiscs of all links, and can skip one while other links come and go.
+	// The kernel lists the qdiscs of all links, and can skip one without a word while other links come and go.
 	const dumps = 5
 	for range dumps {
 		var qdiscs []netlink.Qdisc
-		qdiscs, err = netlink.QdiscList(&netlink.Veth{LinkAttrs: netlink.LinkAttrs{Index: p.Near}})
+		qdiscs, err = netdump.Qdiscs(&netlink.Veth{LinkAttrs: netlink.LinkAttrs{Index: p.Near}})
 		for _, q := range qdiscs {
 			if a := q.Attrs(); a.Parent == netlink.HANDLE_ROOT && a.Statistics != nil && a.Statistics.Queue != nil {
 				return a.Statistics.Queue.Drops, nil

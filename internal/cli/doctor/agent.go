@@ -8,13 +8,13 @@ import (
 	"os"
 	"time"
 
-	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/altmark/altmark/internal/cli/view"
 	"github.com/altmark/altmark/internal/config"
 	"github.com/altmark/altmark/internal/control"
 	"github.com/altmark/altmark/internal/health"
+	"github.com/altmark/altmark/internal/netdump"
 	"github.com/altmark/altmark/timesync"
 )
 
@@ -22,7 +22,7 @@ func (r *Report) datapath(d config.Datapath) {
 	if d.Direct {
 		r.add(Warn, "direct mode", "it bypasses netfilter and qdiscs: the firewall, NAT, conntrack and traffic shaping do not see the packets that it forwards",
 			`use it only on a dedicated router; mode = "nftables" keeps them all working`)
-		if policies, _ := netlink.XfrmPolicyList(netlink.FAMILY_ALL); len(policies) > 0 {
+		if policies, _ := netdump.Policies(); len(policies) > 0 {
 			r.add(Note, "direct mode", "the machine has IPsec policies, and all packets take the default path while it has any for sending or forwarding", `use mode = "nftables"`)
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/altmark/altmark/internal/config"
+	"github.com/altmark/altmark/internal/netdump"
 )
 
 // Machine is what a first configuration is guessed from.
@@ -30,11 +31,11 @@ type Interface struct {
 
 // Inspect looks at the network namespace that it runs in. It needs no privilege.
 func Inspect() (Machine, error) {
-	links, err := netlink.LinkList()
+	links, err := netdump.Links()
 	if err != nil {
 		return Machine{}, fmt.Errorf("listing the interfaces: %w", err)
 	}
-	addresses, err := netlink.AddrList(nil, netlink.FAMILY_V6)
+	addresses, err := netdump.Addresses()
 	if err != nil {
 		return Machine{}, fmt.Errorf("listing the addresses: %w", err)
 	}
@@ -64,16 +65,16 @@ func Inspect() (Machine, error) {
 	return m, nil
 }
 
-// defaultExits lists the interfaces of the default routes, without holding a full table in memory.
+// defaultExits lists the interfaces of the default routes.
 func defaultExits() ([]int, error) {
+	routes, err := netdump.Routes(&netlink.Route{}, netlink.RT_FILTER_DST)
 	var exits []int
-	err := netlink.RouteListFilteredIter(netlink.FAMILY_V6, &netlink.Route{}, netlink.RT_FILTER_DST, func(r netlink.Route) bool {
+	for _, r := range routes {
 		exits = append(exits, r.LinkIndex)
 		for _, hop := range r.MultiPath {
 			exits = append(exits, hop.LinkIndex)
 		}
-		return true
-	})
+	}
 	return exits, err
 }
 

@@ -8,6 +8,8 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
+
+	"github.com/altmark/altmark/internal/netdump"
 )
 
 // Place says where the programs stand among an interface's other tc programs.
@@ -64,7 +66,7 @@ func (h *Hooks) placeInChain(s *side) Place {
 }
 
 func (h *Hooks) placeAmongFilters(s *side) Place {
-	filters, err := netlink.FilterList(device(h.ifindex), s.parent)
+	filters, err := netdump.Filters(device(h.ifindex), s.parent)
 	// The kernel lists a chain's filters in the order in which they run, and starts with chain 0.
 	filters = slices.DeleteFunc(filters, func(f netlink.Filter) bool { return f.Attrs().Chain != nil && *f.Attrs().Chain != 0 })
 	switch {

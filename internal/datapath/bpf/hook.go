@@ -9,6 +9,8 @@ import (
 	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/altmark/altmark/internal/netdump"
 )
 
 // How the agent knows its own clsact filters.
@@ -148,7 +150,7 @@ func (h *Hooks) addFilter(s *side) error {
 	case !errors.Is(err, unix.EEXIST):
 		return fmt.Errorf("add a clsact qdisc (this needs CONFIG_NET_SCH_INGRESS): %w", err)
 	case s.parent == netlink.HANDLE_MIN_EGRESS:
-		qdiscs, _ := netlink.QdiscList(device(h.ifindex))
+		qdiscs, _ := netdump.Qdiscs(device(h.ifindex))
 		if slices.ContainsFunc(qdiscs, func(q netlink.Qdisc) bool { return q.Type() == "ingress" }) {
 			return errIngressQdisc
 		}
@@ -179,7 +181,7 @@ func ownFilter(f netlink.Filter) *netlink.BpfFilter {
 // filtersOf returns the agent's filters on an interface, and the number of others.
 func filtersOf(ifindex int) (own []*netlink.BpfFilter, others int, err error) {
 	for _, parent := range []uint32{netlink.HANDLE_MIN_INGRESS, netlink.HANDLE_MIN_EGRESS} {
-		filters, err := netlink.FilterList(device(ifindex), parent)
+		filters, err := netdump.Filters(device(ifindex), parent)
 		if err != nil {
 			return nil, 0, err
 		}
@@ -251,7 +253,7 @@ func (h *Hooks) Close() error {
 
 // RemoveStale detaches what a killed agent left on any interface.
 func RemoveStale() error {
-	qdiscs, err := netlink.QdiscList(nil)
+	qdiscs, err := netdump.Qdiscs(nil)
 	if err != nil {
 		return fmt.Errorf("list qdiscs: %w", err)
 	}

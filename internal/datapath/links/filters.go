@@ -7,6 +7,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/altmark/altmark/internal/netdump"
 	"github.com/altmark/altmark/internal/wire/option"
 	"github.com/altmark/altmark/timesync"
 )
@@ -19,7 +20,7 @@ const filterInterval = 30 * time.Second
 
 // HasBlindFilter reports whether a u32 filter would treat a packet that leaves by the interface differently once it is marked.
 func HasBlindFilter(link netlink.Link) bool {
-	qdiscs, _ := netlink.QdiscList(link) // a listing that is cut short only delays the warning
+	qdiscs, _ := netdump.Qdiscs(link) // a failure only delays the warning
 	parents := []uint32{netlink.HANDLE_MIN_EGRESS}
 	for _, q := range qdiscs {
 		if a := q.Attrs(); a.Handle != 0 && a.Parent != netlink.HANDLE_INGRESS {
@@ -27,7 +28,7 @@ func HasBlindFilter(link netlink.Link) bool {
 		}
 	}
 	if len(parents) > 1 {
-		classes, _ := netlink.ClassList(link, 0)
+		classes, _ := netdump.Classes(link)
 		for _, c := range classes {
 			if c.Attrs().Leaf == 0 && c.Type() != "fq_codel" { // only an inner class can have filters
 				parents = append(parents, c.Attrs().Handle)
@@ -35,7 +36,7 @@ func HasBlindFilter(link netlink.Link) bool {
 		}
 	}
 	return slices.ContainsFunc(parents, func(parent uint32) bool {
-		filters, _ := netlink.FilterList(link, parent)
+		filters, _ := netdump.Filters(link, parent)
 		return slices.ContainsFunc(filters, isBlind)
 	})
 }

@@ -12,7 +12,7 @@ import (
 // kernel may skip or repeat others, and on a busy host no listing escapes that. So
 // it then asks one by one for those that are missing: the ones that were listed
 // before, and the ones with the given names. Any other is new, and its announcement
-// leads to another listing.
+// leads to another listing. That is surer and quicker than package netdump's repeats.
 func List(before []netlink.Link, names []string) ([]netlink.Link, error) {
 	links, err := netlink.LinkList()
 	if !errors.Is(err, netlink.ErrDumpInterrupted) {

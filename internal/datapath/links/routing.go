@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/altmark/altmark/internal/datapath/bpf"
+	"github.com/altmark/altmark/internal/netdump"
 )
 
 const (
@@ -173,7 +174,7 @@ func (r *routing) dump(request netlink.HeaderType, table uint32) (entries []entr
 		attrs, _ := netlink.MarshalAttributes([]netlink.Attribute{{Type: unix.RTA_TABLE, Data: binary.NativeEndian.AppendUint32(nil, table)}})
 		data = append(data, attrs...)
 	}
-	replies, err := r.conn.Execute(netlink.Message{Header: netlink.Header{Type: request, Flags: netlink.Request | netlink.Dump}, Data: data})
+	replies, err := netdump.Messages(r.conn, netlink.Message{Header: netlink.Header{Type: request, Flags: netlink.Request | netlink.Dump}, Data: data})
 	if errors.Is(err, unix.ENOENT) { // a table exists from its first route on
 		return nil, nil
 	}

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/altmark/altmark/internal/config"
+	"github.com/altmark/altmark/internal/netdump"
 )
 
 const (
@@ -82,13 +83,7 @@ func remove(r *netlink.Route) error {
 // Clear deletes the standby routes that a killed agent left in this network
 // namespace, and says how many there were.
 func Clear() (int, error) {
-	const attempts = 5 // a change to any route interrupts a dump
-	var left []netlink.Route
-	var err error = netlink.ErrDumpInterrupted
-	for i := 0; i < attempts && errors.Is(err, netlink.ErrDumpInterrupted); i++ {
-		left, err = netlink.RouteListFiltered(netlink.FAMILY_V6,
-			&netlink.Route{Protocol: Protocol, Table: unix.RT_TABLE_UNSPEC}, netlink.RT_FILTER_PROTOCOL|netlink.RT_FILTER_TABLE)
-	}
+	left, err := netdump.Routes(&netlink.Route{Protocol: Protocol, Table: unix.RT_TABLE_UNSPEC}, netlink.RT_FILTER_PROTOCOL|netlink.RT_FILTER_TABLE)
 	left = slices.DeleteFunc(left, func(r netlink.Route) bool { return r.Priority != metric })
 	for _, r := range left {
 		err = errors.Join(err, remove(&netlink.Route{Family: r.Family, Table: r.Table, Protocol: Protocol, Priority: metric, Dst: r.Dst}))
