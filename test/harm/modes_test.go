@@ -166,18 +166,12 @@ func TestDirectModeKnowsAFinishedChecksum(t *testing.T) {
 	atSource, atEnd := countForwarded(t, r.Source), countForwarded(t, r.End)
 	r.measure(directMode, udpFlow)
 	far := arrivals(r.Exit.B)
-	sum := func(b []byte, start int) int {
-		for i, x := range b {
-			start += int(x) << (8 - i%2*8)
-		}
-		return start % 0xFFFF
-	}
 	var packet []byte
 	for _, size := range []int{10, 128, 129, 1400} {
 		packet = envelope{}.around(udp(40000, port+1, size))
-		pseudo := sum(packet[8:ipLen], size+unix.IPPROTO_UDP)
+		pseudo := onesSum(size+unix.IPPROTO_UDP, packet[8:ipLen])
 		binary.BigEndian.PutUint32(packet[ipLen+6:], uint32(pseudo)<<16)
-		binary.BigEndian.PutUint16(packet[ipLen+8:], uint16(0xFFFF-sum(packet[ipLen:], pseudo)))
+		binary.BigEndian.PutUint16(packet[ipLen+8:], uint16(0xFFFF-onesSum(pseudo, packet[ipLen:])))
 		r.inject(packet)
 		wantBytes(t, "with a finished checksum", far, packet)
 	}

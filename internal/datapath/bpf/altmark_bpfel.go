@@ -176,6 +176,7 @@ const (
 	altmarkKindKIND_STRIP  altmarkKind = 3
 	altmarkKindKIND_ERROR  altmarkKind = 4
 	altmarkKindKIND_COPY   altmarkKind = 5
+	altmarkKindKIND_CUT    altmarkKind = 6
 )
 
 type altmarkLane struct {
@@ -474,17 +475,19 @@ type altmarkSighting struct {
 }
 
 type altmarkSkbLayout struct {
-	_             structs.HostLayout
-	Head          uint32
-	End           uint32
-	Extensions    uint32
-	GsoType       uint32
-	SpareIn       uint32
-	SpareOut      uint32
-	Rxq           uint32
-	Net           uint32
-	PolicyCount   uint32
-	PolicyDefault uint32
+	_              structs.HostLayout
+	NeededIn       [2]uint64
+	NeededOut      [2]uint64
+	Head           uint32
+	End            uint32
+	Flags          uint32
+	GsoType        uint32
+	TxFlags        uint32
+	HasJumboHeader uint32
+	Rxq            uint32
+	Net            uint32
+	PolicyCount    uint32
+	PolicyDefault  uint32
 }
 
 type altmarkSocket struct {

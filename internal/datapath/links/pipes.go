@@ -144,6 +144,9 @@ func (k *Keeper) closePipes() error {
 		return nil
 	}
 	k.o.Loops.Withdraw()
+	for queue := range k.pipes.veths {
+		k.o.Kernel.Socket(queue).SetPipe(0)
+	}
 	// Direct mode's program stays, and the next sockets may have other numbers.
 	err := errors.Join(k.steering.stop(), k.o.Kernel.SetPorts(nil))
 	time.Sleep(InFlight)

@@ -9,6 +9,8 @@
 // pass_on counts the exit of a marked packet that stays in the domain.
 __noinline int pass_on(struct __sk_buff *skb, struct packet *p)
 {
+	if (p && !p->ip.payload_len)
+		drop_jumbo(skb, p);
 	if (!p || !(is_for_every_hop(p) || is_for_segments(p)) || flags_of(skb->ifindex) & LINK_ECHOES)
 		return NEXT;
 	struct tally t;

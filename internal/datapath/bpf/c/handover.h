@@ -64,7 +64,7 @@ __noinline int end_in_kernel(struct __sk_buff *skb, struct packet *p, struct arr
 	struct flow_key key = t->key;
 	key.role = ROLE_END;
 	struct flow *f = open_arrival(&p->ip, &key, t, now, 0, shared.offload_room);
-	int outcome = !f ? NOT_WRAPPED : wrapped ? unwrap_here(skb, p, 0) : unmark_here(skb, p);
+	int outcome = !f ? NOT_WRAPPED : wrapped ? unwrap_here(skb, p, CAN_LOOP) : unmark_here(skb, p);
 	if (!outcome)
 		return TO_LOOP;
 	add_packet(f, &key, t, &p->ip, p->ip.hop_limit);
@@ -72,6 +72,18 @@ __noinline int end_in_kernel(struct __sk_buff *skb, struct packet *p, struct arr
 	if (a->meta.flags & FLAG_CHECK)
 		tag_ended(skb);
 	return wrapped && outcome == CONGESTED ? TC_ACT_SHOT : NEXT;
+}
+
+// cut readies an aggregate for a trip through a pipe alone, and reports whether that has
+// room. Its segments then arrive on the interface again, and are counted one by one.
+__noinline int cut(struct __sk_buff *skb, struct arrival *a)
+{
+	if (!a || !shared.sockets[bounded(a->meta.queue, MAX_QUEUES)].ifindex)
+		return 0;
+	a->meta.kind = KIND_CUT;
+	a->meta.flags = FLAG_CLEAN; // so that they come back without a tag
+	a->meta.connection = 0;
+	return !steer(skb, &a->tally.wire, &a->meta);
 }
 
 // hand_over deals with a marked packet on the kernel's path, or gives it to a loop. When
@@ -94,7 +106,8 @@ __noinline int hand_over(struct __sk_buff *skb, struct packet *p, __u32 kind, __
 	// Sequence numbers only make sense on one queue.
 	a.meta.queue = t->mark.extended ? t->mark.id % shared.queues : spread(skb);
 	// An error goes whatever it loses on the way, since only a loop learns the MTU from it.
-	if ((kind == KIND_ERROR || !is_fragile(skb, flags & FLAG_EGRESS)) && !steer(skb, &t->wire, &a.meta))
+	int may_steer = kind == KIND_ERROR || !(is_fragile(skb, flags & FLAG_EGRESS) || jumbo_len(skb, p));
+	if (may_steer && !steer(skb, &t->wire, &a.meta))
 		return to_pipe(skb, a.meta.queue);
 	if (kind == KIND_ERROR)
 		return NEXT;
@@ -104,8 +117,13 @@ __noinline int hand_over(struct __sk_buff *skb, struct packet *p, __u32 kind, __
 			struct turn turn = {.connection = a.meta.connection, .forced = 1};
 			take_over(&turn, now); // so that its later packets do not fall behind this one in turn
 		}
+		int outcome = flags & FLAG_LOCAL ? unwrap_here(skb, p, may_steer ? CAN_CUT : NO_FALLBACK) : NOT_WRAPPED;
+		if (outcome == NEEDS_CUT) {
+			if (cut(skb, &a))
+				return to_pipe(skb, a.meta.queue);
+			outcome = unwrap_here(skb, p, NO_FALLBACK);
+		}
 		count(p, t, ROLE_END, now, 0);
-		int outcome = flags & FLAG_LOCAL ? unwrap_here(skb, p, 1) : NOT_WRAPPED;
 		if (outcome != NOT_WRAPPED)
 			return outcome == UNWRAPPED ? NEXT : TC_ACT_SHOT;
 		if (p->has_auth) // its sender marked it, and the receiver checks that

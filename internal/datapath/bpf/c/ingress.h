@@ -120,6 +120,9 @@ int core_ingress(struct __sk_buff *skb)
 		int flags = quotes_marked(skb, &p) ? route_error(skb, &p, in) : PASSES_ON;
 		return flags == PASSES_ON ? NEXT : hand_over(skb, &p, KIND_ERROR, flags, 0);
 	}
+	// The kernel takes no second Hop-by-Hop header. Before any other, it needs the jumbo header until the packet leaves.
+	if (!p.ip.payload_len && is_for_every_hop(&p))
+		drop_jumbo(skb, &p);
 	__u64 now = bpf_ktime_get_ns();
 	int flags = arrive(skb, &p, in, now);
 	return flags == PASSES_ON ? NEXT : hand_over(skb, &p, KIND_END, flags, now);

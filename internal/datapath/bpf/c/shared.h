@@ -20,8 +20,8 @@
 #define PATH_SLOTS 4096
 #define SECOND 1000000000ULL
 
-// A loop sends no KIND_COPY on: its original has gone ahead, unmarked.
-enum kind { KIND_SOURCE = 1, KIND_END, KIND_STRIP, KIND_ERROR, KIND_COPY };
+// A loop sends no KIND_COPY on: its original has gone ahead, unmarked. A KIND_CUT passes the loop by.
+enum kind { KIND_SOURCE = 1, KIND_END, KIND_STRIP, KIND_ERROR, KIND_COPY, KIND_CUT };
 
 enum offload { OFFLOAD_NEVER, OFFLOAD_AUTO, OFFLOAD_ALWAYS };
 

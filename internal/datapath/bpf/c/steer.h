@@ -32,10 +32,12 @@ static __always_inline int steer(struct __sk_buff *skb, const struct wire *w, st
 		return 1 + STAT_JUMBO;
 	__u32 frames = w->packets * ((w->longest + ETHERNET + sizeof(*m) + FRAME_ROOM - 1) / FRAME_ROOM);
 	// Signed, since another CPU can move arrived past the claimed that is read here.
-	if ((__s32)(s->claimed - s->arrived + frames) > (__s32)shared.pipe_room && !is_hung(s))
-		return 1 + STAT_OVERLOAD;
-	int refusal = admit(s, frames, &m->claim);
-	if (refusal)
+	if ((__s32)(s->claimed - s->arrived + frames) > (__s32)shared.pipe_room)
+		return 1 + (is_hung(s) ? STAT_STALLED : STAT_OVERLOAD);
+	int refusal = 0;
+	if (m->kind == KIND_CUT)
+		m->claim = __sync_fetch_and_add(&s->claimed, frames);
+	else if ((refusal = admit(s, frames, &m->claim)))
 		return refusal;
 	m->ethertype = ETHERTYPE_IP6;
 	m->next_header = NO_NEXT_HEADER;
@@ -79,7 +81,7 @@ static __always_inline int deliver(struct xdp_md *ctx)
 		return XDP_DROP;
 	__u32 queue = m->queue % MAX_QUEUES;
 	shared.sockets[queue].arrived = m->claim;
-	return bpf_redirect_map(&xsks, queue, XDP_PASS);
+	return m->kind == KIND_CUT ? XDP_PASS : bpf_redirect_map(&xsks, queue, XDP_PASS);
 }
 
 SEC("xdp")
@@ -117,7 +119,8 @@ int give_back(struct __sk_buff *skb)
 	else
 		skb->tc_index = h.m.kind == KIND_SOURCE ? TAG_PASSED : TAG_RETURNED;
 	struct socket *s = &shared.sockets[bounded(h.m.queue, MAX_QUEUES)];
-	s->returned = h.m.claim;
+	if (h.m.kind != KIND_CUT)
+		s->returned = h.m.claim;
 	if (h.m.stamp)
 		s->stamps[bounded(h.m.stamp - 1, BATCH)] = bpf_ktime_get_ns();
 	if (h.m.flags & FLAG_REROUTE)

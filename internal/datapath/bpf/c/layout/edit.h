@@ -2,10 +2,8 @@
 // Marking and unmarking a packet in the kernel.
 #pragma once
 
-#include "state.h"
+#include "big.h"
 
-// An aggregate keeps the size of its segments, and a checksum that has been checked stays so.
-#define KEEP_OFFLOADS (BPF_F_ADJ_ROOM_FIXED_GSO | BPF_F_ADJ_ROOM_NO_CSUM_RESET)
 // With these, a kernel that knows them both forgets that an aggregate was in a tunnel.
 #define DECAP_IP6_IN_IP6 (1 << 8 | 1 << 12)
 
@@ -61,6 +59,8 @@ __noinline int wrap(struct __sk_buff *skb, struct packet *p, struct carrier *c, 
 // add_mark does what option.Carrier.Add does to a simple packet that is leaving, and reports whether it could.
 static __always_inline int add_mark(struct __sk_buff *skb, struct packet *p, struct carrier *c, struct mark *m)
 {
+	if (skb->len != p->start + ip_len(&p->ip)) // what follows it may be its sender's own FCS
+		return 0;
 	if (c->wraps)
 		return wrap(skb, p, c, m);
 	__u32 size = c->size == 8 ? 8 : 16;
@@ -84,7 +84,7 @@ static __always_inline int is_alone(struct __sk_buff *skb, const struct packet *
 {
 	__u32 rest = (p->holder_words + 1) * 8 - 4 - p->option_len;
 	__u8 after[2] = {1, rest - 2};
-	return p->option == p->start + IP6_LEN + 2 && !p->has_auth && !p->problem &&
+	return p->option == p->start + IP6_LEN + jumbo_len(skb, p) + 2 && !p->has_auth && !p->problem &&
 	       !(rest && bpf_skb_load_bytes(skb, p->option + 2 + p->option_len, after, 2)) &&
 	       after[0] == 1 && after[1] == (__u8)(rest - 2);
 }
@@ -104,30 +104,37 @@ static __always_inline int kernel_unwraps(const struct ip6 *ip)
 	return 0;
 }
 
-enum { NOT_WRAPPED, UNWRAPPED, CONGESTED };
+enum { NOT_WRAPPED, UNWRAPPED, CONGESTED, NEEDS_CUT };
 
-// unwrap_here does what option.Packet.Unwrap does. Unless it must, it leaves
-// alone a packet that would still count as a tunnel's, or may have a mark inside.
-__noinline int unwrap_here(struct __sk_buff *skb, struct packet *p, __u32 must)
+// What the caller of unwrap_here can do with a packet that is left alone.
+enum fallback { CAN_LOOP, CAN_CUT, NO_FALLBACK };
+
+// unwrap_here does what option.Packet.Unwrap does. It leaves to a loop a packet that may have a mark
+// inside, and to either fallback an aggregate that the kernel would still take for a tunnel's.
+__noinline int unwrap_here(struct __sk_buff *skb, struct packet *p, __u32 fallback)
 {
 	enum { ECN = 0x30, ECT1 = 0x10, ECT0 = 0x20, CE = 0x30 };
 	__u8 head[8];
 	if (!p || p->holder_next != IPV6 || !is_alone(skb, p) || p->upper + IP6_LEN > skb->len ||
 	    bpf_skb_load_bytes(skb, p->upper, head, sizeof(head)) || head[0] >> 4 != 6 || kernel_unwraps(&p->ip) ||
-	    (!must && is_extension(head[offsetof(struct ip6, next)])))
+	    (fallback == CAN_LOOP && is_extension(head[offsetof(struct ip6, next)])))
 		return NOT_WRAPPED;
 	__u8 outer = bpf_ntohl(p->ip.flow) >> 16 & ECN, inner = head[1] & ECN;
 	if (outer == CE && !inner)
 		return CONGESTED;
-	int shrink = (int)p->start - (int)p->upper, is_aggregate = skb->gso_size && !shared.no_decap;
-	long err = bpf_skb_adjust_room(skb, shrink, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO | (is_aggregate ? DECAP_IP6_IN_IP6 : 0));
-	if (err == -EINVAL && is_aggregate) {
-		shared.no_decap = 1;
-		if (must)
-			err = bpf_skb_adjust_room(skb, shrink, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO);
+	int shrink = (int)p->start - (int)p->upper;
+	long err = -EINVAL;
+	if (!shared.no_decap)
+		err = bpf_skb_adjust_room(skb, shrink, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO | DECAP_IP6_IN_IP6);
+	if (err == -EINVAL) {
+		if (skb->gso_size && !shared.no_decap)
+			shared.no_decap = 1;
+		if (skb->gso_size && fallback != NO_FALLBACK)
+			return fallback == CAN_CUT ? NEEDS_CUT : NOT_WRAPPED;
+		err = bpf_skb_adjust_room(skb, shrink, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO);
 	}
 	if (err) {
-		if (must)
+		if (fallback != CAN_LOOP)
 			add_stat(STAT_DROPPED, skb->gso_segs ?: 1);
 		return NOT_WRAPPED;
 	}
@@ -150,11 +157,13 @@ __noinline int disarm(struct __sk_buff *skb, struct packet *p)
 }
 
 // unmark_here removes an option that has the first header to itself. It reports whether it did.
-static __always_inline int unmark_here(struct __sk_buff *skb, const struct packet *p)
+static __always_inline int unmark_here(struct __sk_buff *skb, struct packet *p)
 {
 	__u32 size = (p->holder_words + 1) * 8;
 	if (!is_alone(skb, p))
 		return 0;
+	if (!p->ip.payload_len)
+		return unmark_big(skb, p);
 	if (bpf_skb_adjust_room(skb, -(int)size, BPF_ADJ_ROOM_NET, KEEP_OFFLOADS))
 		return 0;
 	struct {

@@ -7,6 +7,7 @@
 #define MAX_HEADERS 8
 #define MAX_CHAIN 1024
 #define MAX_TLVS 16
+#define JUMBO_LEN 8
 
 // Offsets count from the start of the frame.
 struct packet {
@@ -66,15 +67,27 @@ __noinline int scan(frame *skb, struct packet *p, __u32 end)
 	return at < end ? 1 + STAT_LONG_CHAIN : 0;
 }
 
+// is_jumbo_header is true of the first bytes of a header with only the Jumbo Payload option.
+static __always_inline int is_jumbo_header(const __u8 h[4])
+{
+	return !h[1] && h[2] == TYPE_JUMBO && h[3] == 4;
+}
+
 // step moves past one extension header. sealed is set once options count as payload.
 __noinline int step(frame *skb, struct packet *p, __u32 limit, __u32 sealed)
 {
 	__u8 h[4] __attribute__((aligned(4)));
 	if (!p || is_missing(skb))
 		return 0;
-	__u32 at = p->upper;
-	if (at + 8 > limit || (p->proto == HOP_BY_HOP && at != p->start + IP6_LEN) || load(skb, at, h, 4))
+	// GRO may put its jumbo header before those that the segments had; see big.h.
+	__u32 at = p->upper, first = p->start + IP6_LEN, is_big = !p->ip.payload_len;
+	if (at + 8 > limit || (p->proto == HOP_BY_HOP && at > first + is_big * JUMBO_LEN) || load(skb, at, h, 4))
 		return 1 + STAT_MALFORMED;
+	if (is_big && at == first && p->proto == HOP_BY_HOP && is_jumbo_header(h) && is_extension(h[0])) {
+		p->upper = at + JUMBO_LEN;
+		p->proto = h[0];
+		return 0;
+	}
 	__u32 size = (h[1] + 1) * 8;
 	if (p->proto == FRAGMENT) {
 		size = 8;
@@ -125,12 +138,14 @@ static __always_inline void parse(frame *skb, struct packet *p, __u32 start)
 	p->start = start;
 	p->upper = start + IP6_LEN;
 	p->proto = p->ip.next;
-	if (!p->ip.payload_len && (p->proto == HOP_BY_HOP || p->proto == TCP || p->proto == UDP)) {
+	// An aggregate over 64 KB has no length. It may be marked, if GRO has made it of marked packets.
+	int is_big = !p->ip.payload_len && skb->gso_size;
+	if (!p->ip.payload_len && ((p->proto == HOP_BY_HOP && !is_big) || p->proto == TCP || p->proto == UDP)) {
 		p->problem = 1 + STAT_JUMBOGRAM;
 		return;
 	}
 	__u32 limit = p->upper + bpf_ntohs(p->ip.payload_len), sealed = 0;
-	if (limit > skb->len)
+	if (limit > skb->len || is_big)
 		limit = skb->len;
 	// Linux 6.1 refuses the loop that the compiler would make of this.
 #pragma unroll
@@ -191,6 +206,13 @@ static __always_inline void read_ports(frame *skb, const struct packet *p, __be1
 	__builtin_memcpy(ports, &both, 4);
 }
 
+// jumbo_len is the length of an aggregate's jumbo header, which no segment has, or 0.
+static __always_inline __u32 jumbo_len(frame *skb, const struct packet *p)
+{
+	__u8 h[4];
+	return !p->ip.payload_len && p->ip.next == HOP_BY_HOP && !fetch(skb, p->start + IP6_LEN, h, sizeof(h)) && is_jumbo_header(h) ? JUMBO_LEN : 0;
+}
+
 // wire is a packet's size as the link carries it: an aggregate counts as its segments.
 struct wire {
 	__u32 packets, octets;
@@ -203,13 +225,16 @@ static __always_inline void measure(frame *skb, const struct packet *p, struct w
 	w->octets = w->longest = ip_len(&p->ip);
 	if (!skb->gso_size)
 		return;
+	__u32 start = p->start + jumbo_len(skb, p);
+	if (!p->ip.payload_len)
+		w->octets = skb->len - start;
 	__u32 at = p->upper;
 	__u8 proto = p->proto, words = 0;
 	if (proto == IPV6 && !fetch(skb, at + 6, &proto, 1))
 		at += IP6_LEN;
 	if (proto == TCP)
 		fetch(skb, at + 12, &words, 1);
-	__u32 headers = at - p->start + (proto == TCP ? (words >> 4) * 4 : 8);
+	__u32 headers = at - start + (proto == TCP ? (words >> 4) * 4 : 8);
 	w->packets = skb->gso_segs ?: (w->octets - headers + skb->gso_size - 1) / skb->gso_size;
 	w->octets += (w->packets - 1) * headers;
 	// A tunnel over UDP has up to this many more bytes of headers in each segment.
