@@ -16,6 +16,7 @@ import (
 	"github.com/altmark/altmark/internal/datapath/links"
 	"github.com/altmark/altmark/internal/datapath/loop"
 	"github.com/altmark/altmark/internal/datapath/unsent"
+	"github.com/altmark/altmark/nft"
 	"github.com/altmark/altmark/xsk"
 )
 
@@ -71,8 +72,8 @@ func Probe() []Finding {
 	}
 	findings := []Finding{
 		finding("capabilities", nil, "CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF and CAP_PERFMON", ""),
-		finding("AF_XDP", trySocket(unix.AF_XDP, 0), "sockets can be opened", "use a kernel with CONFIG_XDP_SOCKETS, and allow the address family"),
-		finding("nftables", trySocket(unix.AF_NETLINK, unix.NETLINK_NETFILTER), "netfilter answers on netlink",
+		finding("AF_XDP", trySocket(), "sockets can be opened", "use a kernel with CONFIG_XDP_SOCKETS, and allow the address family"),
+		finding("nftables", nft.Probe(), "the kernel accepts a chain on the egress hook, and fwd",
 			"use a kernel with CONFIG_NF_TABLES_NETDEV, CONFIG_NETFILTER_EGRESS and CONFIG_NFT_FWD_NETDEV"),
 		finding("BPF", tryPrograms(), "the kernel accepts the agent's programs", "use Linux 6.1 or later, with CONFIG_BPF_SYSCALL and CONFIG_NET_CLS_BPF"),
 	}
@@ -92,8 +93,8 @@ func ListLinks(node *config.Node) ([]netlink.Link, error) {
 	return links.List(nil, slices.Concat(node.Core, node.Edge))
 }
 
-func trySocket(family, protocol int) error {
-	fd, err := unix.Socket(family, unix.SOCK_RAW|unix.SOCK_CLOEXEC, protocol)
+func trySocket() error {
+	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return fmt.Errorf("cannot open a socket: %w", err)
 	}

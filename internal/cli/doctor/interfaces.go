@@ -46,6 +46,9 @@ func (r *Report) interfaces(a *config.Agent) {
 	}
 	r.hashing(core)
 	r.headroom(a, core, edge)
+	for _, link := range core {
+		r.offloads(link)
+	}
 	r.routes(a, links)
 }
 
