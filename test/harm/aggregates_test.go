@@ -1,6 +1,7 @@
 package harm_test
 
 import (
+	"bytes"
 	"encoding/binary"
 	"fmt"
 	"slices"
@@ -85,90 +86,119 @@ func turnOnBigTCP(i *lab.Iface) {
 	i.Node.Do(func() error { return netlink.LinkSetGROMaxSize(&netlink.Device{LinkAttrs: *i.Attrs()}, 185000) })
 }
 
-// checkBigTCP has GRO join marked segments to more than 64 KB, at a transit node and again at the end.
-func (r *rig) checkBigTCP() {
+// bigSizes are over 64 KB with the option. The second is short enough for a length without it.
+var bigSizes = []int{60 * segmentSize, 0xFFFF - tcpLen - 4}
+
+// checkBigTCP expects that a transit node and an end count what send gives them as its segments, and that those arrive unmarked.
+// send returns the segments, and whether they pass the transit node.
+func (r *rig) checkBigTCP(sends ...func(size int, mark header) (segments [][]byte, transits bool)) {
 	t := r.t
 	r.routeBeyond()
 	run(t, r.End, "ethtool -K lan tx off")
-	var big []*lab.Capture
-	for _, link := range []*lab.Link{r.First, r.Second} {
-		link.Out.SetFeatures(false, "tx-tcp-segmentation", "tx-tcp6-segmentation", "tx-tcp-ecn-segmentation", "tx-tcp-mangleid-segmentation")
-		turnOnBigTCP(link.B)
-		big = append(big, aggregatesOver(link.B, ethLen+ipLen+0xFFFF))
-	}
 	r.transit, r.end = r.Transit.NewAgent(""), r.End.NewAgent("")
 	lab.StartAll(r.end, r.transit)
 	far := arrivals(r.Exit.B)
-	var packets, octets [2]uint64
-	for scope, mark := range []header{hopByHop(altMark(flowID)), destination(altMark(flowID))} {
-		// The second is short enough for a length once it has lost the option.
-		for _, size := range []int{60 * segmentSize, 0xFFFF - tcpLen - 4} {
-			segments := sendAggregate(r.First.A, r.First.B, size, mark)
-			wantBytes(t, fmt.Sprint(size, " bytes in header ", mark.proto), far, segments...)
-			packets[scope] += uint64(len(segments))
-			octets[scope] += uint64(size + len(segments)*(ipLen+len(mark.bytes)+tcpLen))
+	type total struct{ packets, octets uint64 }
+	want := map[record.Role]total{}
+	for _, send := range sends {
+		for _, mark := range []header{hopByHop(altMark(flowID)), destination(altMark(flowID))} {
+			for _, size := range bigSizes {
+				segments, transits := send(size, mark)
+				wantBytes(t, fmt.Sprint(size, " bytes behind header ", mark.proto), far, segments...)
+				add := func(role record.Role) {
+					octets := size + len(segments)*(ipLen+len(mark.bytes)+tcpLen)
+					want[role] = total{want[role].packets + uint64(len(segments)), want[role].octets + uint64(octets)}
+				}
+				if add(record.End); transits && mark.proto == unix.IPPROTO_HOPOPTS {
+					add(record.Transit)
+				}
+			}
 		}
 	}
-	wantCounted := func(a *lab.Agent, role record.Role, packets, octets uint64) {
-		a.WaitCounted(flowID, role, packets)
-		if n, o := a.Counted(flowID, role); n != packets || o != octets {
-			t.Errorf("the %v counts %d packets and %d octets, want %d and %d", role, n, o, packets, octets)
-		}
-	}
-	wantCounted(r.transit, record.Transit, packets[0], octets[0])
-	wantCounted(r.end, record.End, packets[0]+packets[1], octets[0]+octets[1])
-	var major, minor int
-	if _, err := fmt.Sscanf(r.End.Run("uname", "-r"), "%d.%d", &major, &minor); err != nil {
-		t.Fatal(err)
-	}
-	for _, c := range big {
-		// Before Linux 6.3, GRO stops at 64 KB behind an extension header.
-		if len(c.Packets()) == 0 && (major > 6 || minor >= 3) {
-			t.Error("GRO made no aggregate over 64 KB")
+	for a, role := range map[*lab.Agent]record.Role{r.transit: record.Transit, r.end: record.End} {
+		a.WaitCounted(flowID, role, want[role].packets)
+		if packets, octets := a.Counted(flowID, role); (total{packets, octets}) != want[role] {
+			t.Errorf("the %v counts %d packets and %d octets, want %+v", role, packets, octets, want[role])
 		}
 	}
 }
 
+// Each link cuts the aggregate, and GRO joins it again.
 func TestBigTCPIsCountedAndUnmarked(t *testing.T) {
-	eachOffload(t, lab.ChainOptions{}, func(_ *testing.T, r *rig) { r.checkBigTCP() })
+	eachOffload(t, lab.ChainOptions{}, func(t *testing.T, r *rig) {
+		var big []*lab.Capture
+		for _, link := range []*lab.Link{r.First, r.Second} {
+			link.Out.SetFeatures(false, "tx-tcp-segmentation", "tx-tcp6-segmentation", "tx-tcp-ecn-segmentation", "tx-tcp-mangleid-segmentation")
+			turnOnBigTCP(link.B)
+			big = append(big, aggregatesOver(link.B, ethLen+ipLen+0xFFFF))
+		}
+		r.checkBigTCP(func(size int, mark header) ([][]byte, bool) {
+			return sendAggregate(r.First.A, r.First.B, size, mark), true
+		})
+		for _, c := range big {
+			if len(c.Packets()) == 0 {
+				t.Error("GRO made no aggregate over 64 KB")
+			}
+		}
+	})
 }
 
-// checkUnwrappedAggregate has a hung end take an aggregate out of the agent's tunnel, and put it into another.
-// If the kernel still took it for the first tunnel's, it could not cut it.
-func (r *rig) checkUnwrappedAggregate() {
-	t := r.t
-	r.routeBeyond()
-	for _, way := range []*lab.Link{r.Exit, r.Exit.Reverse()} {
-		run(t, way.A.Node, fmt.Sprintf("ip link add vx address 02:00:00:00:00:0%d type vxlan id 5 dstport 4789 local %v remote %v dev %s\nip link set vx up\nethtool -K vx gro off",
-			way.A.Node.ID, way.A.Addr, way.B.Addr, way.A.Name))
+// checkJumboHeader sends whole what some kernels' GRO makes: a jumbo header, and then the marked one.
+func checkJumboHeader(t *testing.T) {
+	r := newRig(t, lab.ChainOptions{Aggregates: true})
+	var sends []func(int, header) ([][]byte, bool)
+	for _, link := range []*lab.Link{r.First, r.Second} {
+		for _, i := range []*lab.Iface{link.A, link.Out} {
+			i.Node.Do(func() error { return netlink.LinkSetGSOMaxSize(&netlink.Device{LinkAttrs: *i.Attrs()}, 185000) })
+		}
+		sends = append(sends, func(size int, mark header) ([][]byte, bool) {
+			jumbo := hopByHop(binary.BigEndian.AppendUint32([]byte{0xC2, 4}, uint32(8+len(mark.bytes)+tcpLen+size)))
+			return sendAggregate(link.A, link.B, size, jumbo, mark), link == r.First
+		})
 	}
-	run(t, r.End, fmt.Sprintf("ip neigh add fe80::5 lladdr %v dev vx\nip route replace %s via fe80::5 dev vx metric 1", r.Receiver.Iface("vx").MAC, beyond))
-	run(t, r.End, "ethtool -K lan tx off tx-udp_tnl-segmentation off tx-udp_tnl-csum-segmentation off")
-	r.start(inKernel.toml, "[[flow]]\nname = 'bulk'\nid = 7\nproto = 'tcp'\n"+viaTunnel)
-	far, whole := arrivals(r.Receiver.Iface("vx")), aggregatesOver(r.Second.B, 2*segmentSize)
+	r.checkBigTCP(sends...)
+}
 
-	// The source's loop cuts the connection's first aggregate.
-	const segments = 10
-	wantBytes(t, "through the loop", far, sendAggregate(r.Entry.A, r.Entry.B, segments*segmentSize)...)
-	hang(t, r.end)
-	for range 3 {
-		wantBytes(t, "past a hung end", far, sendAggregate(r.Entry.A, r.Entry.B, segments*segmentSize)...)
+func TestAJumboHeaderBeforeTheMarkSpoilsNoSegment(t *testing.T) { checkJumboHeader(t) }
+
+// checkUnwrappedAggregate has a hung end take aggregates out of a tunnel. Its edge has offloads
+// for TCP and not for tunnels, so the kernel cuts an aggregate there only if it still takes that for a tunnel's.
+func checkUnwrappedAggregate(t *testing.T) {
+	r := newRig(t, lab.ChainOptions{Aggregates: true})
+	r.routeBeyond()
+	r.Exit.A.SetFeatures(false, "tx-ipxip6-segmentation")
+	r.End.Run("nft", "table ip6 operator { counter whole {}; chain c { type filter hook forward priority filter; meta length > 1500 counter name whole; }; }")
+	r.start(inKernel.toml, "[[flow]]\nname = 'bulk'\nid = 7\nproto = 'tcp'\n"+viaTunnel)
+	far, wrapped, unwrapped := arrivals(r.Exit.B), aggregatesOver(r.Second.B, 2*segmentSize), aggregatesOver(r.Exit.B, 2*segmentSize)
+	const segments, aggregates = 10, 4
+	for n := range aggregates {
+		if n == 1 { // the source's loop has cut the first, and its kernel wraps the others
+			hang(t, r.end)
+		}
+		sendAggregate(r.Entry.A, r.Entry.B, segments*segmentSize)
+		var data []byte
+		lab.Eventually(t, "the aggregate's data", func() bool {
+			for _, p := range far.Take() {
+				data = append(data, p.Data[ethLen+ipLen+tcpLen:]...)
+			}
+			return len(data) >= segments*segmentSize
+		})
+		if !bytes.Equal(data, filler(segments*segmentSize)) {
+			t.Errorf("aggregate %d arrived changed", n)
+		}
 	}
 	r.end.Signal(syscall.SIGCONT)
-	if wantCount(t, r.end, ended, 4*segments); len(whole.Packets()) == 0 {
-		t.Error("no aggregate reached the end whole")
+	wantCount(t, r.end, ended, aggregates*segments)
+	if in, forwarded, out := len(wrapped.Packets()), nftCounter(t, r.End, "whole"), len(unwrapped.Packets()); in == 0 || uint64(out) != forwarded {
+		t.Errorf("the end got %d aggregates, and forwarded %d, of which %d left whole", in, forwarded, out)
 	}
 }
 
-func TestAnUnwrappedAggregateCanEnterAnotherTunnel(t *testing.T) {
-	newRig(t, lab.ChainOptions{Aggregates: true}).checkUnwrappedAggregate()
-}
+func TestAnUnwrappedAggregateIsNoLongerATunnels(t *testing.T) { checkUnwrappedAggregate(t) }
 
-// Older kernels cannot unwrap an aggregate in place, and give one over 64 KB a jumbo header.
+// Linux 6.1 cannot unwrap an aggregate in place, and needs a jumbo header in one over 64 KB.
 func TestVMAggregatesAtAnEnd(t *testing.T) {
 	lab.NeedVM(t)
-	t.Run("tunnel", func(t *testing.T) { newRig(t, lab.ChainOptions{Aggregates: true}).checkUnwrappedAggregate() })
-	t.Run("BIG TCP", func(t *testing.T) {
-		newRig(t, lab.ChainOptions{}).checkBigTCP()
-	})
+	t.Run("tunnel", checkUnwrappedAggregate)
+	t.Run("jumbo header", checkJumboHeader)
 }

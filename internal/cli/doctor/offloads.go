@@ -13,7 +13,7 @@ func (r *Report) offloads(link *netlink.LinkAttrs) {
 	const usualGROSize = 65536
 	check := "offloads " + link.Name
 	if link.GROMaxSize > usualGROSize {
-		r.add(Note, check, "it has BIG TCP on, with which Linux 6.3 to 6.19 damage aggregates that have the Flow Monitor option",
+		r.add(Note, check, "it has BIG TCP on, with which some kernels from 6.3 to 6.19 damage aggregates that have the Flow Monitor option",
 			"on those kernels use AltMark, or `ip link set "+link.Name+" gro_max_size 65536`")
 	}
 	qdiscs, _ := netdump.Qdiscs(&netlink.Device{LinkAttrs: *link}) // without them there is nothing to note
