@@ -185,10 +185,12 @@ func (c *Checker) sendRound(p *Path, now int64) {
 	// A filter that drops every second packet, or all but the first of a burst, must favour neither.
 	rand.Shuffle(len(round), func(i, j int) { round[i], round[j] = round[j], round[i] })
 	for _, kind := range round {
-		w, useful := p.way, false
-		if w.Header, useful = kind.of(w.Header); !useful {
+		header, useful := kind.of(p.way.Header)
+		if !useful {
 			continue
 		}
+		w := p.way
+		w.Header = header
 		c.budget.Allow()
 		if err := c.echoes.send(&w, echo{p.token, p.round, kind}); err != nil && kind == same {
 			p.giveUp()

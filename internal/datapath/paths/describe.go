@@ -19,7 +19,7 @@ func Describe(findings []*Finding, nameOf func(ifindex int) string) *health.Path
 		}
 		w := &f.Way
 		p := health.Path{
-			To: netip.AddrFrom16(w.To).String(), Interface: nameOf(int(w.Ifindex)), Header: w.Header.String(), Bytes: int(w.Size), Verdict: f.Verdict.String(),
+			To: netip.AddrFrom16(w.To).String(), Interface: nameOf(int(w.Ifindex)), Header: w.String(), Bytes: int(w.Size), Verdict: f.Verdict.String(),
 		}
 		if f.Flaw != nil {
 			p.Problem = f.Flaw.Detail
