@@ -13,8 +13,6 @@ import (
 	"unicode"
 )
 
-var errIPv4 = errors.New("this is IPv4, and only IPv6 can be measured: the mark travels in an IPv6 extension header")
-
 var noBrackets = strings.NewReplacer("[", "", "]", "")
 
 // parsePrefix reads a prefix of either family, or an address. It clears the host bits.
@@ -23,7 +21,7 @@ func parsePrefix(s string) (netip.Prefix, error) {
 	a, err := netip.ParseAddr(strings.Trim(address, "[] "))
 	switch {
 	case err != nil:
-		return netip.Prefix{}, errors.New(`use an IPv6 prefix such as "2001:db8:1::/64", or an address`)
+		return netip.Prefix{}, errors.New(`use a prefix such as "2001:db8:1::/64" or "192.0.2.0/24", or an address`)
 	case a.Zone() != "":
 		return netip.Prefix{}, errors.New("leave out the zone, from the % on")
 	case !hasLength:
@@ -36,10 +34,11 @@ func parsePrefix(s string) (netip.Prefix, error) {
 	return netip.PrefixFrom(a, int(bits)).Masked(), nil
 }
 
-func parsePrefix6(s string) (netip.Prefix, error) {
+// parseUnmapped is parsePrefix, but takes an IPv4 prefix that is mapped into IPv6 for itself.
+func parseUnmapped(s string) (netip.Prefix, error) {
 	p, err := parsePrefix(s)
-	if err == nil && p.Addr().Unmap().Is4() {
-		err = errIPv4
+	if p.Addr().Is4In6() {
+		p = netip.PrefixFrom(p.Addr().Unmap(), p.Bits()-96)
 	}
 	return p, err
 }
@@ -48,28 +47,22 @@ func prefixNode(p netip.Prefix) (node, bool) {
 	return node{kind: textKind, text: p.String()}, p.IsValid()
 }
 
-var (
-	prefix6 = scalar(parsePrefix6, prefixNode)
-	// senderPrefix is where reports may come from, by either family.
-	senderPrefix = scalar(func(s string) (netip.Prefix, error) {
-		p, err := parsePrefix(s)
-		if p.Addr().Is4In6() {
-			p = netip.PrefixFrom(p.Addr().Unmap(), p.Bits()-96)
-		}
-		return p, err
-	}, prefixNode)
-)
+var anyPrefix = scalar(parseUnmapped, prefixNode)
 
-var unicast6 = scalar(func(s string) (netip.Addr, error) {
-	p, err := parsePrefix6(s)
-	switch a := p.Addr(); {
-	case errors.Is(err, errIPv4):
-		return a, errors.New("this is IPv4; use an IPv6 address")
-	case err != nil || !p.IsSingleIP() || a.IsUnspecified() || a.IsMulticast():
-		return a, errors.New(`use one IPv6 unicast address, such as "2001:db8:f::2", without a length or a zone`)
+var unicast = scalar(func(s string) (netip.Addr, error) {
+	p, err := parseUnmapped(s)
+	if a := p.Addr(); err != nil || !p.IsSingleIP() || a.IsUnspecified() || a.IsMulticast() {
+		return a, errors.New(`use one unicast address, such as "2001:db8:f::2" or "192.0.2.2", without a length or a zone`)
 	}
 	return p.Addr(), nil
 }, func(a netip.Addr) (node, bool) { return node{kind: textKind, text: a.String()}, a.IsValid() })
+
+var unicast6 = narrowed(unicast, func(a netip.Addr) error {
+	if a.Is4() {
+		return errors.New("this is IPv4; use an IPv6 address")
+	}
+	return nil
+})
 
 var ownLink = regexp.MustCompile(`^altmark\d+x?$`)
 

@@ -11,10 +11,14 @@ import (
 	"time"
 
 	"github.com/altmark/altmark/internal/measure/record"
+	"github.com/altmark/altmark/internal/wire/option"
 )
 
 // DefaultRunDir holds an agent's control socket, unless run_dir is set.
 const DefaultRunDir = "/run/altmark"
+
+// MaxAllowed limits tunnel.allow.
+const MaxAllowed = 16384
 
 // maxCores is the size of the kernel programs' list of core interfaces.
 const maxCores = 256
@@ -100,6 +104,16 @@ var datapathSection = section[Datapath]{heading: "[datapath]", fields: []field[D
 	bind("offload", offloadSetting, func(d *Datapath) *Offload { return &d.Offload }),
 }}
 
+var tunnelSection = section[Tunnel]{heading: "[tunnel]", fields: []field[Tunnel]{
+	bind("allow", narrowed(listOf(anyPrefix), func(all []netip.Prefix) error {
+		if len(all) > MaxAllowed {
+			return fmt.Errorf("use %d prefixes at most", MaxAllowed)
+		}
+		return nil
+	}), func(t *Tunnel) *[]netip.Prefix { return &t.Allow }),
+	bind("port", integer[uint16](1, math.MaxUint16), func(t *Tunnel) *uint16 { return &t.Port }),
+}}
+
 var reportSection = section[Report]{heading: "[report]", fields: slices.Concat(
 	[]field[Report]{
 		bind("collectors", listOf(remoteEndpoint), func(r *Report) *[]Endpoint { return &r.Collectors }),
@@ -155,6 +169,7 @@ func (r *reader) agent(root *table) *Agent {
 			MaxFlows: 262144, MaxDerived: 4096, FlowTimeout: 5 * time.Minute,
 		},
 		Time:   Time{Source: "auto"},
+		Tunnel: Tunnel{Port: option.GenevePort},
 		Report: Report{Enterprise: defaultEnterprise, Backlog: 1_000_000},
 		HTTP:   HTTP{MetricFlows: defaultMetricFlows},
 	}
@@ -170,6 +185,7 @@ func (r *reader) agent(root *table) *Agent {
 	}
 
 	readTable(r, root, "datapath", datapathSection, &a.Datapath)
+	readTable(r, root, "tunnel", tunnelSection, &a.Tunnel)
 
 	t, _ = readTable(r, root, "report", reportSection, &a.Report)
 	r.checkTLS(t, "collectors", a.Report.Collectors, a.Report.TLS, false)
@@ -225,7 +241,7 @@ func (r *reader) checkNotify(t *table, n *Notify) {
 		entry := &sources.nodes[i]
 		id, ok := parseInt(entry.key, 0, record.MaxID)
 		origin := uint32(id)
-		address, err := unicast6.read(r, entry)
+		address, err := unicast.read(r, entry)
 		switch at, twice := first[origin]; {
 		case !ok:
 			r.refuse(entry, "the key is an origin: a node's id up to %d, or 0 for AltMark flows", record.MaxID)

@@ -11,7 +11,7 @@ import (
 var collectorSection = section[Collector]{heading: "[collector]", fields: slices.Concat(
 	[]field[Collector]{
 		bind("listen", listOf(listenEndpoint), func(c *Collector) *[]Endpoint { return &c.Listen }),
-		bind("allow", listOf(senderPrefix), func(c *Collector) *[]netip.Prefix { return &c.Allow }),
+		bind("allow", listOf(anyPrefix), func(c *Collector) *[]netip.Prefix { return &c.Allow }),
 		bind("data_dir", directory, func(c *Collector) *string { return &c.DataDir }),
 		bind("enterprise", enterprise, func(c *Collector) *uint32 { return &c.Enterprise }),
 		bind("wait", duration(time.Millisecond, day, inSeconds), func(c *Collector) *time.Duration { return &c.Wait }),

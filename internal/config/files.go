@@ -63,7 +63,7 @@ type program struct {
 }
 
 var (
-	agentProgram     = &program{"an agent's", []string{"node", "time", "datapath", "report", "notify", "metrics", "flow", "expect"}}
+	agentProgram     = &program{"an agent's", []string{"node", "time", "datapath", "tunnel", "report", "notify", "metrics", "flow", "expect"}}
 	collectorProgram = &program{"a collector's", []string{"collector", "link", "sla"}}
 )
 

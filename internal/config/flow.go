@@ -16,7 +16,32 @@ import (
 // flowTable is a flow as it is written: two of its keys are kept in other fields of a Flow.
 type flowTable struct {
 	Flow
-	tunnel, single bool
+	encap  encap
+	single bool
+}
+
+// encap is a value of that key.
+type encap string
+
+const encapInsert, encapTunnel, encapUDP encap = "insert", "tunnel", "udp"
+
+func encapOf(f *Flow) encap {
+	switch {
+	case f.UDP:
+		return encapUDP
+	case f.TunnelTo.IsValid():
+		return encapTunnel
+	}
+	return encapInsert
+}
+
+// Carrier returns what carries the flow's mark, on a node with that tunnel.port.
+func (f *Flow) Carrier(port uint16) option.Carrier {
+	c := option.Carrier{Scope: f.Scope, Outer: f.TunnelTo.IsValid()}
+	if f.UDP {
+		c.Port, c.Four = port, f.TunnelTo.Is4()
+	}
+	return c
 }
 
 var flowSection = section[flowTable]{heading: "[[flow]]", tables: []string{"sla"}, fields: slices.Concat(
@@ -31,7 +56,9 @@ var flowSection = section[flowTable]{heading: "[[flow]]", tables: []string{"sla"
 			{"hop-by-hop", option.HopByHop}, {"end-to-end", option.EndToEnd}, {"segment", option.Segment},
 		}), func(f *flowTable) *option.Scope { return &f.Scope }),
 		bind("period", period, func(f *flowTable) *time.Duration { return &f.Period }),
-		bind("encap", toggle("insert", "tunnel"), func(f *flowTable) *bool { return &f.tunnel }),
+		bind("encap", oneOf([]word[encap]{
+			{"insert", encapInsert}, {"tunnel", encapTunnel}, {"udp", encapUDP}, {"geneve", encapUDP},
+		}), func(f *flowTable) *encap { return &f.encap }),
 		bind("tunnel_to", tunnelEnd, func(f *flowTable) *netip.Addr { return &f.TunnelTo }),
 		bind("tunnel_from", tunnelEnd, func(f *flowTable) *netip.Addr { return &f.TunnelFrom }),
 		bind("model", oneOf([]word[record.Model]{
@@ -54,7 +81,7 @@ var flowSection = section[flowTable]{heading: "[[flow]]", tables: []string{"sla"
 // FlowKeys lists the keys of a [[flow]] table that take a value.
 func FlowKeys() []string { return flowSection.outline().keys[:len(flowSection.fields)] }
 
-var tunnelEnd = narrowed(unicast6, func(a netip.Addr) error {
+var tunnelEnd = narrowed(unicast, func(a netip.Addr) error {
 	if !a.IsGlobalUnicast() {
 		return errors.New("use an address that can be routed, not a link-local or loopback one")
 	}
@@ -84,15 +111,16 @@ func (r *reader) enterFlow(t *table) {
 
 // flow reads one [[flow]] table into f.
 func (r *reader) flow(t *table, a *Agent, f *flowTable) {
-	*f = flowTable{Flow: Flow{Period: a.Node.Period, Samples: 1, TimestampFormat: 3, LearnLimit: defaultLearnLimit}}
+	*f = flowTable{Flow: Flow{Period: a.Node.Period, Samples: 1, TimestampFormat: 3, LearnLimit: defaultLearnLimit}, encap: encapInsert}
 	r.enterFlow(t)
 	flowSection.read(r, t, f)
 	r.require(t, "name", "give each flow a name of its own")
 	f.Generated = !t.has("id")
 
-	r.checkMatch(t, f.Match)
+	r.checkMatch(t, &f.Match)
 	r.chooseOption(t, &f.Flow)
 	r.checkPlacement(t, f)
+	r.checkVersions(t, f)
 	r.checkMarking(t, f)
 	if f.Model != record.ModelCollector && a.Notify == nil {
 		r.blame(t, "model", "results come back by notifications, so this node and those on the path need a [notify] table")
@@ -108,16 +136,24 @@ func (r *reader) flow(t *table, a *Agent, f *flowTable) {
 
 const defaultLearnLimit = 1024
 
-var linkLocal = netip.MustParsePrefix("fe80::/10")
+var linkLocal = []netip.Prefix{netip.MustParsePrefix("fe80::/10"), netip.MustParsePrefix("169.254.0.0/16")}
 
-func (r *reader) checkMatch(t *table, m acl.Match) {
+func (r *reader) checkMatch(t *table, m *acl.Match) {
+	const icmp, icmpv6 = 1, 58
+	if m.Src.IsValid() && m.Dst.IsValid() && m.Src.Addr().Is4() != m.Dst.Addr().Is4() {
+		r.blame(t, "dst", "src and dst must both be IPv4, or both IPv6; write a flow for each version")
+		m.Src = netip.Prefix{}
+	}
+	if m.Is4() && m.Proto == acl.Only(icmpv6) {
+		m.Proto = acl.Only(icmp)
+	}
 	if (m.SrcPort.Set || m.DstPort.Set) && !hasPorts(m.Proto) {
 		r.blame(t, "proto", "sport and dport need tcp, udp, sctp, dccp or udplite")
 	}
-	if m.Src.Bits() >= 8 && m.Src.Addr().IsMulticast() {
+	if m.Src.Bits() >= 4 && m.Src.Addr().IsMulticast() {
 		r.blame(t, "src", "no packet comes from a multicast address; a group goes in dst")
 	}
-	if (acl.Match{Src: linkLocal}).Covers(m) || (acl.Match{Dst: linkLocal}).Covers(m) {
+	if slices.ContainsFunc(linkLocal, func(p netip.Prefix) bool { return acl.Match{Src: p}.Covers(*m) || acl.Match{Dst: p}.Covers(*m) }) {
 		r.warn(t.at, "it can never match: link-local traffic is never marked")
 	}
 }
@@ -162,17 +198,36 @@ func (r *reader) checkPlacement(t *table, f *flowTable) {
 	case f.Scope == option.HopByHop:
 		r.blame(t, "scope", `model = "end" measures at the end node alone; use "end-to-end", or model = "source" for each hop`)
 	}
-	switch {
+	switch f.UDP = f.encap == encapUDP; {
 	case !t.sound("encap"):
-	case f.tunnel:
-		r.require(t, "tunnel_to", `encap = "tunnel" needs the end node's address`)
+	case f.encap != encapInsert:
+		r.require(t, "tunnel_to", fmt.Sprintf("encap = %q needs the end node's address", f.encap))
 		if f.Scope == option.Segment {
 			r.blame(t, "scope", `a tunnel's outer header has no segments; use "hop-by-hop" or "end-to-end", or encap = "insert"`)
 		}
 	case t.has("tunnel_to"):
-		r.blame(t, "tunnel_to", `this key needs encap = "tunnel"`)
+		r.blame(t, "tunnel_to", `this key needs encap = "tunnel" or "udp"`)
 	case t.has("tunnel_from"):
-		r.blame(t, "tunnel_from", `this key needs encap = "tunnel"`)
+		r.blame(t, "tunnel_from", `this key needs encap = "tunnel" or "udp"`)
+	}
+}
+
+// checkVersions holds the flow's carrier to its IP versions.
+func (r *reader) checkVersions(t *table, f *flowTable) {
+	prefix := "src"
+	if f.Match.Dst.Addr().Is4() {
+		prefix = "dst"
+	}
+	switch {
+	case !t.sound("encap", "src", "dst", "tunnel_to", "tunnel_from"):
+	case f.encap == encapInsert && f.Match.Is4():
+		r.blame(t, prefix, `IPv4 has no header for the mark, so it needs a tunnel: write encap = "udp", and the end node's address as tunnel_to`)
+	case f.encap == encapTunnel && f.TunnelTo.Is4():
+		r.blame(t, "tunnel_to", `this is IPv4, and encap = "tunnel" adds an IPv6 header: write encap = "udp", or an IPv6 address`)
+	case f.TunnelFrom.IsValid() && f.TunnelTo.IsValid() && f.TunnelFrom.Is4() != f.TunnelTo.Is4():
+		r.blame(t, "tunnel_from", "tunnel_from and tunnel_to must both be IPv4, or both IPv6")
+	case f.TunnelTo.Is4() && !t.has("src") && !t.has("dst"):
+		r.warn(t.at, `without src or dst it matches only IPv6: write dst = "0.0.0.0/0" for IPv4, or dst = "::/0"`)
 	}
 }
 

@@ -74,14 +74,18 @@ func (r *reader) checkNames(flows []Flow, tables []*table, a *Agent) {
 }
 
 func (r *reader) checkShadows(flows []Flow, tables []*table) {
-	rules := make([]rule, 0, len(flows))
+	six, four := make([]rule, 0, len(flows)), []rule{}
 	for i, t := range tables {
 		// A refused key leaves the match wider than was meant.
-		if !slices.ContainsFunc(t.nodes, func(n node) bool { return n.refused }) {
-			rules = append(rules, rule{flows[i].Match, i})
+		switch m := flows[i].Match; {
+		case slices.ContainsFunc(t.nodes, func(n node) bool { return n.refused }):
+		case m.Is4():
+			four = append(four, rule{m, i})
+		default:
+			six = append(six, rule{m, i})
 		}
 	}
-	for _, s := range shadows(rules) {
+	for _, s := range append(shadows(six), shadows(four)...) {
 		t := tables[s.hidden]
 		r.enter(flowSection.heading, flows[s.hidden].Name)
 		r.warn(t.at, "it can never match: flow %s on %s comes first, and takes all of its packets",

@@ -30,8 +30,11 @@ var matchPrefix = scalar(func(s string) (netip.Prefix, error) {
 	if s == "::" {
 		return netip.Prefix{}, errors.New(`write "::/0" for every address, or leave the key out`)
 	}
-	p, err := parsePrefix6(s)
-	if p.Bits() == 0 {
+	if s == "0.0.0.0" {
+		return netip.Prefix{}, errors.New(`write "0.0.0.0/0" for every IPv4 address`)
+	}
+	p, err := parseUnmapped(s)
+	if p.Bits() == 0 && p.Addr().Is6() {
 		p = netip.Prefix{}
 	}
 	return p, err
@@ -40,7 +43,7 @@ var matchPrefix = scalar(func(s string) (netip.Prefix, error) {
 // The first name of a number is the one written.
 var (
 	protocolNames = []word[uint16]{
-		{"tcp", 6}, {"udp", 17}, {"icmpv6", 58}, {"icmp6", 58}, {"ipv6icmp", 58}, {"icmp", 58}, {"sctp", 132},
+		{"tcp", 6}, {"udp", 17}, {"icmpv6", 58}, {"icmp6", 58}, {"ipv6icmp", 58}, {"icmp", 58}, {"icmpv4", 1}, {"sctp", 132},
 		{"dccp", 33}, {"udplite", 136}, {"esp", 50}, {"gre", 47}, {"ipv6", 41}, {"ipip", 4}, {"ospf", 89},
 		{"pim", 103}, {"vrrp", 112}, {"l2tp", 115}, {"ethernet", 143},
 	}
@@ -54,7 +57,7 @@ var (
 
 var (
 	protocol = narrowed(
-		numberRange(math.MaxUint8, protocolNames, "use tcp, udp, icmpv6, sctp, dccp, udplite, esp, gre, or a number from 0 to 255"),
+		numberRange(math.MaxUint8, protocolNames, "use tcp, udp, icmp, sctp, dccp, udplite, esp, gre, or a number from 0 to 255"),
 		func(r acl.Range) error {
 			if r.Set && r.Lo == r.Hi && slices.Contains([]uint16{0, 43, 44, 60}, r.Lo) {
 				return errors.New("this is an extension header, and proto is the upper layer behind them; leave the key out to match every protocol")

@@ -74,6 +74,7 @@ func TestReferenceAgent(t *testing.T) {
 		},
 		Time:     Time{Source: "auto", PTPSocket: "/var/run/ptp4lro", PHC: "/dev/ptp0", Chrony: "[::1]:323"},
 		Datapath: Datapath{Queues: 2, Frames: 4096, CPUs: []int{0, 1}},
+		Tunnel:   Tunnel{Allow: []netip.Prefix{prefix("198.51.100.1/32")}, Port: 6081},
 		Report: Report{
 			Collectors: []Endpoint{{"tls", "2001:db8::9", 4740}, {"udp", "2001:db8::10", 4739}},
 			File:       "/var/log/altmark/records.jsonl", Enterprise: 32473, Backlog: 1000000,

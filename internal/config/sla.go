@@ -26,9 +26,9 @@ var (
 )
 
 var switchSection = section[Switch]{heading: "[flow.sla.switch]", fields: []field[Switch]{
-	bind("route", prefix6, func(s *Switch) *netip.Prefix { return &s.Route }),
+	bind("route", anyPrefix, func(s *Switch) *netip.Prefix { return &s.Route }),
 	bind("table", integer[int](1, math.MaxUint32), func(s *Switch) *int { return &s.Table }),
-	bind("via", unicast6, func(s *Switch) *netip.Addr { return &s.Via }),
+	bind("via", unicast, func(s *Switch) *netip.Addr { return &s.Via }),
 	bind("dev", interfaceName, func(s *Switch) *string { return &s.Dev }),
 	bind("segments", sequenceOf(unicast6), func(s *Switch) *[]netip.Addr { return &s.Segments }),
 	bind("hold_down", duration(0, 30*day, inSeconds), func(s *Switch) *time.Duration { return &s.HoldDown }),
@@ -71,7 +71,9 @@ func (r *reader) flowSLA(flow *table, f *Flow) {
 	case !t.sound("via", "segments"):
 	case !s.Via.IsValid() && len(s.Segments) == 0:
 		r.mistake(t.at, "the standby path is missing: set via, segments or both")
-	case s.Via.IsLinkLocalUnicast() && !t.has("dev"):
+	case s.Via.Is4() && (s.Route.Addr().Is6() || len(s.Segments) > 0):
+		r.blame(t, "via", "an IPv6 route, or one with segments, needs an IPv6 next hop")
+	case s.Via.Is6() && s.Via.IsLinkLocalUnicast() && !t.has("dev"):
 		r.blame(t, "via", "a link-local next hop needs dev")
 	case len(s.Segments) > maxSegments:
 		r.blame(t, "segments", "use %d segments at most", maxSegments)

@@ -13,7 +13,7 @@ type outline struct {
 
 func outlines() []outline {
 	return []outline{
-		nodeSection.outline(), timeSection.outline(), datapathSection.outline(), reportSection.outline(),
+		nodeSection.outline(), timeSection.outline(), datapathSection.outline(), tunnelSection.outline(), reportSection.outline(),
 		notifySection.outline(), metricsSection.outline(), flowSection.outline(), flowSLASection.outline(),
 		switchSection.outline(), expectSection.outline(), collectorSection.outline(), linkSection.outline(),
 		slaSection.outline(),

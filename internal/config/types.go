@@ -16,6 +16,7 @@ type Agent struct {
 	Node     Node
 	Time     Time
 	Datapath Datapath
+	Tunnel   Tunnel
 	Report   Report
 	Notify   *Notify // nil without a [notify] table
 	HTTP     HTTP    // [metrics] listen; off by default
@@ -79,6 +80,13 @@ const (
 )
 
 func (o Offload) String() string { return [...]string{"auto", "true", "false"}[o] }
+
+// Tunnel is the [tunnel] table.
+type Tunnel struct {
+	// Allow has the senders whose UDP tunnels the node unwraps. Unless it is empty, it holds for IPv6 tunnels too.
+	Allow []netip.Prefix
+	Port  uint16 // of the UDP tunnel; default 6081
+}
 
 // Report is the [report] table.
 type Report struct {
@@ -149,9 +157,10 @@ type Flow struct {
 	Option    Option
 	Scope     option.Scope
 	Period    time.Duration
-	// TunnelTo is valid with encap = "tunnel". TunnelFrom (tunnel_from) is
+	// TunnelTo is valid with encap = "tunnel" or "udp". TunnelFrom (tunnel_from) is
 	// optional: without it the routing table chooses.
 	TunnelTo, TunnelFrom netip.Addr
+	UDP                  bool // encap = "udp"
 	Model                record.Model
 	TwoWay               bool // needs Flow Monitor, as do Reorder and the end-node model
 	Reorder              bool

@@ -29,6 +29,7 @@ func (c Config) tree() *table {
 		root.add("node", nodeSection.write(&a.Node))
 		root.add("time", timeSection.write(&a.Time))
 		root.add("datapath", datapathSection.write(&a.Datapath))
+		root.add("tunnel", tunnelSection.write(&a.Tunnel))
 		root.add("report", reportSection.write(&a.Report))
 		root.add("metrics", metricsSection.write(&a.HTTP))
 		if a.Notify != nil {
@@ -50,7 +51,7 @@ func (c Config) tree() *table {
 }
 
 func flowTree(f *Flow) *table {
-	t := flowSection.write(&flowTable{Flow: *f, tunnel: f.TunnelTo.IsValid(), single: f.Samples == 0})
+	t := flowSection.write(&flowTable{Flow: *f, encap: encapOf(f), single: f.Samples == 0})
 	if f.SLA != nil {
 		sla := flowSLASection.write(f.SLA)
 		if f.SLA.Switch != nil {

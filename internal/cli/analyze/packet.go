@@ -42,7 +42,7 @@ func (p *packet) key() record.FlowKey {
 }
 
 func (p *packet) addresses() (src, dst netip.Addr) {
-	return netip.AddrFrom16(*p.ip.Src()), netip.AddrFrom16(*p.ip.Dst())
+	return netip.AddrFrom16(p.ip.Src()), netip.AddrFrom16(p.ip.Dst())
 }
 
 // match selects the packet's 5-tuple.

@@ -22,6 +22,21 @@ const (
 // noPort stands for the ports of a packet that has none. Only an unset Range holds it.
 const noPort = 1 << 16
 
+// Version4 is added to the protocol of an IPv4 packet, and to the range of a match for such. The kernel programs have its twin.
+const Version4 = 256
+
+// Protocols returns the range of m's protocols, with Version4 added for IPv4.
+func (m *Match) Protocols() Range {
+	r := Range{Hi: 255, Set: true}
+	if m.Proto.Set {
+		r = m.Proto
+	}
+	if m.Is4() {
+		r.Lo, r.Hi = r.Lo+Version4, r.Hi+Version4
+	}
+	return r
+}
+
 // Key is the part of a packet that matches look at.
 type Key [dimensions]uint64
 
@@ -31,6 +46,9 @@ func (k *Key) Set(src, dst *[16]byte, class, upper uint8, sport, dport uint16) {
 	k[dstHi], k[dstLo] = binary.BigEndian.Uint64(dst[:]), binary.BigEndian.Uint64(dst[8:])
 	k[proto], k[dscp], k[srcPort], k[dstPort] = uint64(upper), uint64(class), uint64(sport), uint64(dport)
 }
+
+// SetIPv4 makes the key that of an IPv4 packet, once Set has had its addresses mapped into IPv6.
+func (k *Key) SetIPv4() { k[proto] |= Version4 }
 
 // ClearPorts makes the key that of a packet without ports.
 func (k *Key) ClearPorts() { k[srcPort], k[dstPort] = noPort, noPort }
@@ -57,11 +75,11 @@ func (k *Key) Tuple() Key {
 
 // Match returns the match for the key's 5-tuple.
 func (k *Key) Match() Match {
-	m := Match{
-		Src:   netip.PrefixFrom(address(k[srcHi], k[srcLo]), 128),
-		Dst:   netip.PrefixFrom(address(k[dstHi], k[dstLo]), 128),
-		Proto: Only(uint16(k[proto])),
+	src, dst := address(k[srcHi], k[srcLo]), address(k[dstHi], k[dstLo])
+	if k[proto] >= Version4 {
+		src, dst = src.Unmap(), dst.Unmap()
 	}
+	m := Match{Src: netip.PrefixFrom(src, src.BitLen()), Dst: netip.PrefixFrom(dst, dst.BitLen()), Proto: Only(uint16(k[proto] % Version4))}
 	if k[srcPort] != noPort {
 		m.SrcPort, m.DstPort = Only(uint16(k[srcPort])), Only(uint16(k[dstPort]))
 	}
@@ -86,7 +104,7 @@ type box struct {
 
 func newBox(m *Match, index int) box {
 	b := box{index: int32(index)}
-	for i, p := range [...]netip.Prefix{m.Dst, m.Src} {
+	for i, p := range [...]netip.Prefix{Wide(m.Dst), Wide(m.Src)} {
 		bits := max(p.Bits(), 0)
 		if bits > 0 {
 			a := p.Masked().Addr().As16()
@@ -94,7 +112,7 @@ func newBox(m *Match, index int) box {
 		}
 		b.free[2*i], b.free[2*i+1] = uint8(64-min(bits, 64)), uint8(64-max(bits-64, 0))
 	}
-	for i, r := range [...]Range{m.DstPort, m.SrcPort, m.Proto, m.DSCP} {
+	for i, r := range [...]Range{m.DstPort, m.SrcPort, m.Protocols(), m.DSCP} {
 		b.width[i] = noPort
 		if r.Set {
 			b.lo[i], b.width[i] = r.Lo, uint32(r.Hi-r.Lo)

@@ -16,6 +16,11 @@ func Cover(matches []Match, limit int) []Match {
 	if len(matches) <= limit {
 		return matches
 	}
+	// No match covers both versions, so the limit must be 2 or more for a mixed list.
+	if six, four := ByVersion(matches); len(six) > 0 && len(four) > 0 {
+		four = Cover(four, max(limit/2, limit-len(six)))
+		return slices.Concat(Cover(six, limit-len(four)), four)
+	}
 	order := make([]*Match, len(matches))
 	for i := range matches {
 		order[i] = &matches[i]
@@ -77,7 +82,7 @@ func compare(a, b *Match) int {
 
 // size is the logarithm of the number of keys that m holds.
 func (m *Match) size() float64 {
-	size := float64(256 - max(m.Src.Bits(), 0) - max(m.Dst.Bits(), 0))
+	size := float64(256 - max(m.Src.Bits(), 0) - max(m.Dst.Bits(), 0)) // IPv4 is only compared with itself
 	for _, r := range [...]Range{m.Proto, m.SrcPort, m.DstPort, m.DSCP} {
 		if r.Set {
 			size += math.Log2(float64(r.Hi-r.Lo) + 1)
@@ -88,13 +93,17 @@ func (m *Match) size() float64 {
 	return size
 }
 
-// Hull returns the narrowest match that covers both a and b.
+// Hull returns the narrowest match that covers both a and b, which are of one version.
 func Hull(a, b Match) Match {
-	return Match{
+	m := Match{
 		Src: prefixHull(a.Src, b.Src), Dst: prefixHull(a.Dst, b.Dst),
 		Proto: a.Proto.hull(b.Proto), DSCP: a.DSCP.hull(b.DSCP),
 		SrcPort: a.SrcPort.hull(b.SrcPort), DstPort: a.DstPort.hull(b.DstPort),
 	}
+	if a.Is4() && !m.Is4() {
+		m.Dst = netip.PrefixFrom(netip.IPv4Unspecified(), 0)
+	}
+	return m
 }
 
 func (r Range) hull(o Range) Range {
@@ -110,7 +119,7 @@ func prefixHull(a, b netip.Prefix) netip.Prefix {
 	if common == 64 {
 		common += bits.LeadingZeros64(binary.BigEndian.Uint64(x[8:]) ^ binary.BigEndian.Uint64(y[8:]))
 	}
-	if common = min(common, a.Bits(), b.Bits()); common <= 0 {
+	if common = min(common-128+a.Addr().BitLen(), a.Bits(), b.Bits()); common <= 0 {
 		return netip.Prefix{}
 	}
 	return netip.PrefixFrom(a.Addr(), common).Masked()

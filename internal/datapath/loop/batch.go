@@ -74,7 +74,7 @@ func (l *loop) batch(in *port, descs []xsk.Desc) {
 	l.lookAhead(descs)
 	var f frame
 	if l.open(&f, &descs[0]) && f.meta().Kind == bpf.KindSource {
-		l.reached.add(f.ip().Dst()) // the shortcut has no time for it, so this is a sample
+		l.reached.add(new(f.ip().Dst())) // the shortcut has no time for it, so this is a sample
 	}
 	for first, end := 0, 0; first < len(descs); first = end {
 		for end++; descs[end-1].Continues(); {

@@ -39,7 +39,7 @@ func (c *classifier) classify(ip option.IP) (fl *flows.Flow, inner int) {
 	var slot *fragment
 	var datagram uint64
 	if p.Fragment != option.Whole {
-		datagram = option.Mix(option.HashAddress(ip.Src())^option.HashAddress(ip.Dst())>>1, uint64(p.FragmentID))
+		datagram = option.Mix(option.HashAddress(new(ip.Src()))^option.HashAddress(new(ip.Dst()))>>1, uint64(p.FragmentID))
 		slot = &c.fragments[datagram>>32%fragmentSlots]
 		if p.Fragment == option.LaterFragment && slot.datagram == datagram && (slot.flow == nil || !slot.flow.Dead()) {
 			return slot.flow, 0
@@ -61,7 +61,7 @@ func (c *classifier) classify(ip option.IP) (fl *flows.Flow, inner int) {
 }
 
 func (c *classifier) setKey(ip option.IP, p *option.Packet) {
-	if c.key.Set(ip.Src(), ip.Dst(), ip.DSCP(), p.Proto, p.SrcPort, p.DstPort); !p.HasPorts {
+	if c.key.Set(new(ip.Src()), new(ip.Dst()), ip.DSCP(), p.Proto, p.SrcPort, p.DstPort); !p.HasPorts {
 		c.key.ClearPorts()
 	}
 }

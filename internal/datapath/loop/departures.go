@@ -69,7 +69,7 @@ func (m *Matcher) Match(ip option.IP, mono int64) *flows.Flow {
 	m.settings, m.flows, m.mono = m.shared.newestSettings.Load(), m.registry.Current(), mono
 	p := &m.packet
 	if p.Parse(ip, m.settings.MonitorType); p.Problem != option.None || p.Marked() || ip.OnLink() || p.IsControlMessage(ip) ||
-		p.IsTCPOrUDP() && (m.settings.isExempt(ip.Src(), p.SrcPort) || m.settings.isExempt(ip.Dst(), p.DstPort)) {
+		p.IsTCPOrUDP() && (m.settings.isExempt(new(ip.Src()), p.SrcPort) || m.settings.isExempt(new(ip.Dst()), p.DstPort)) {
 		return nil
 	}
 	fl, inner := m.classify(ip)

@@ -76,7 +76,7 @@ func (l *loop) noteTwoWay(ip option.IP, carrier option.Carrier) {
 		Marking: flows.Marking{Length: m.Period(), Carrier: carrier, Samples: 1, Monitor: true, Reorder: m.Ext&option.ExtNumbered != 0},
 	}
 	if carrier.Outer {
-		request.Tunnel = flows.Endpoints{From: netip.AddrFrom16(*ip.Dst()), To: netip.AddrFrom16(*ip.Src())}
+		request.Tunnel = flows.Endpoints{From: netip.AddrFrom16(ip.Dst()), To: netip.AddrFrom16(ip.Src())}
 	}
 	l.registry.Request(request)
 }
@@ -122,7 +122,7 @@ func (l *loop) countEnd(f *frame) {
 	c := ef.meter.Find(&ef.slot, n)
 	if c == nil {
 		c = ef.meter.Open(&ef.slot, n)
-		c.Key, c.Role, c.Multicast, c.Sender = ef.key, record.End, multicast, *ip.Src()
+		c.Key, c.Role, c.Multicast, c.Sender = ef.key, record.End, multicast, ip.Src()
 		if (n > ef.period+1 || n < ef.period-1) && ef.key.Origin == 0 {
 			ef.meter.Begin(n, ef.key.ID)
 		}

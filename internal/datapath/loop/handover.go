@@ -34,7 +34,7 @@ func (l *loop) hand(f *frame, fl *flows.Flow) {
 	if r.MTU, r.Whole = link.MTU, link.Virtual; w.refusal != noReason || offload.Lacks(fl) != "" || link.MTU == 0 || link.KeepsInLoop || !l.offload.Hand(&r) {
 		return
 	}
-	l.reached.add(ip.Dst())
+	l.reached.add(new(ip.Dst()))
 	if ip.NextHeader() == unix.IPPROTO_TCP {
 		l.askRoute(w.Ifindex, &w.To) // its long packets may all take the kernel's path
 	}

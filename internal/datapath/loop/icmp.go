@@ -50,7 +50,7 @@ func (l *loop) mayTell(packet option.IP) bool {
 	if !packet.HasHeader() || !packet.HasSender() || s.paidUntil > l.mono+errorBurst*cost {
 		return false
 	}
-	s.to.Addr, s.paidUntil = *packet.Src(), max(s.paidUntil, l.mono)+cost
+	s.to.Addr, s.paidUntil = packet.Src(), max(s.paidUntil, l.mono)+cost
 	return true
 }
 
@@ -76,7 +76,7 @@ func (l *loop) correct(f *frame) {
 		// The destination changes at each segment, so the source could not find it again.
 		dst := q.LastSegment(quote)
 		if dst == nil {
-			dst = quote.Dst()
+			dst = new(quote.Dst())
 		}
 		l.paths.learn(dst, l.mono, mtu)
 	}

@@ -28,7 +28,7 @@ type recentPath struct {
 // findWay sets l.way for a flow's packet that is still as it came.
 func (l *loop) findWay(f *frame, fl *flows.Flow) {
 	w, ip := &l.way, f.ip()
-	w.To, w.Ifindex, w.tunnel, w.path, w.refusal = *ip.Dst(), f.meta().Ifindex, nil, nil, noReason
+	w.To, w.Ifindex, w.tunnel, w.path, w.refusal = ip.Dst(), f.meta().Ifindex, nil, nil, noReason
 	if fl.Tunnel != nil {
 		if w.tunnel = fl.Tunnel.PathFrom(l.linkOf(w.Ifindex).VRF); w.tunnel == nil {
 			w.refusal = reasonNoRoute

@@ -22,7 +22,8 @@ const front = Overhead + option.PlainMoves
 // setKey fills k from an Unmarked packet.
 func setKey(k *acl.Key, h *option.Plain) {
 	proto, sport, dport := h.Upper()
-	k.Set(h.IP().Src(), h.IP().Dst(), h.IP().DSCP(), proto, sport, dport)
+	src, dst := h.Addresses()
+	k.Set(src, dst, h.IP().DSCP(), proto, sport, dport)
 }
 
 // movePlain is move, with the fixed header too.
@@ -38,7 +39,7 @@ func (l *loop) markPlain(f *frame, h *option.Plain, fl *flows.Flow) bool {
 	// A rule that learns flows marks nothing itself, so it never has a meter.
 	if !l.rate.busy || own.Meter == nil || fl.Monitor || fl.Tunnel != nil || h.IP().NextHeader() == unix.IPPROTO_TCP ||
 		l.mono >= fl.NextSample.Load() ||
-		size > option.MinMTU && size > min(l.mtu(f.meta().Ifindex, h.IP().Dst()), MaxJumboPacket) {
+		size > option.MinMTU && size > min(l.mtu(f.meta().Ifindex, new(h.IP().Dst())), MaxJumboPacket) {
 		return false
 	}
 	n := own.Meter.Period(l.now)

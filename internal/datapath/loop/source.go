@@ -77,7 +77,7 @@ func (l *loop) fits(f *frame, fl *flows.Flow, inner int) reason {
 	case w.refusal != noReason:
 		return w.refusal
 	}
-	if why := fl.Carrier.Refuses(p, growth); why != option.None {
+	if why := fl.Carrier.Refuses(p, ip, growth); why != option.None {
 		return reason(why)
 	}
 	if size := p.Len + growth; size > option.MinMTU {
@@ -233,5 +233,5 @@ func (l *loop) addNotification(f *frame, fl *flows.Flow, alone bool) {
 func (l *loop) hasRoom(f *frame, fl *flows.Flow) bool {
 	growth := fl.Carrier.Growth(&l.mark)
 	// Within the minimum MTU, no link further on can refuse it.
-	return fl.Carrier.Refuses(&l.packet, growth) == option.None && growth <= f.headroom() && l.packet.Len+growth <= option.MinMTU
+	return fl.Carrier.Refuses(&l.packet, f.ip(), growth) == option.None && growth <= f.headroom() && l.packet.Len+growth <= option.MinMTU
 }

@@ -22,7 +22,7 @@ type echo struct {
 
 const (
 	echoRequest, echoReply = 128, 129
-	echoAt                 = option.CheckMagicAt + len(option.CheckMagic)
+	echoAt                 = 8 + len(option.CheckMagic)
 	echoLen                = echoAt + 8 + 4 + 4
 )
 
@@ -34,7 +34,7 @@ func (e echo) encode(kind uint8) []byte {
 }
 
 func decodeAnswer(b []byte) (e echo, ok bool) {
-	if len(b) != echoLen || b[0] != echoReply || string(b[option.CheckMagicAt:echoAt]) != option.CheckMagic {
+	if len(b) != echoLen || b[0] != echoReply || string(b[8:echoAt]) != option.CheckMagic {
 		return e, false
 	}
 	b = b[echoAt:]
@@ -59,7 +59,7 @@ func openEchoes() (*echoes, error) {
 	onlyAnswers := []unix.SockFilter{
 		{Code: unix.BPF_LD | unix.BPF_B | unix.BPF_ABS},
 		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: echoReply, Jf: 3},
-		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS, K: option.CheckMagicAt},
+		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS, K: 8},
 		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: word(0), Jf: 1},
 		{Code: unix.BPF_RET | unix.BPF_K, K: 1 << 16},
 		{Code: unix.BPF_RET | unix.BPF_K},

@@ -143,7 +143,7 @@ func (m *Monitor) handle(e *event) {
 	if fl == nil {
 		return
 	}
-	f := finding{dst: *ip.Dst(), stray: isStray(e, machine) && !m.o.Loops.HasReached(ip.Dst())}
+	f := finding{dst: ip.Dst(), stray: isStray(e, machine) && !m.o.Loops.HasReached(new(ip.Dst()))}
 	if f.stray && (isOutbound(e, machine) || fl.Learns() && !namesDestination(fl)) {
 		return // in the second case, a scan would use up the rule's flows
 	}
@@ -161,7 +161,7 @@ func (m *Monitor) handle(e *event) {
 
 // isStray is false only of a packet that routing gave to a router on a core link.
 func isStray(e *event, machine *loop.Machine) bool {
-	return e.Kind != traceKindKIND_QUEUED || machine.Core(e.Ifindex) == nil || e.Neighbour == *option.IP(e.Quote[:]).Dst()
+	return e.Kind != traceKindKIND_QUEUED || machine.Core(e.Ifindex) == nil || e.Neighbour == option.IP(e.Quote[:]).Dst()
 }
 
 // isOutbound reports whether a packet seems to have been on its way out of the domain.

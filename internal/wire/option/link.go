@@ -36,7 +36,7 @@ type Passage struct {
 	Outgoing bool
 }
 
-// Open splits a frame. The packet is nil if the frame holds no IPv6, and may be cut short.
+// Open splits a frame. The packet is nil if the frame holds no IP, and may be cut short.
 func (l Link) Open(frame []byte) (way Passage, ip IP) {
 	be, b := binary.BigEndian, frame
 	var etherType uint16
@@ -54,16 +54,16 @@ func (l Link) Open(frame []byte) (way Passage, ip IP) {
 		etherType, b = be.Uint16(b), b[cooked2Len:]
 	case l == Loopback && len(b) >= loopbackLen:
 		return NoLink.Open(b[loopbackLen:])
-	case l == NoLink && len(b) > 0 && b[0]>>4 == 6:
+	case l == NoLink && len(b) > 0 && (b[0]>>4 == 6 || b[0]>>4 == 4):
 		if ip = b; ip.HasHeader() {
-			way.From, way.To = *ip.Src(), *ip.Dst()
+			way.From, way.To = ip.Src(), ip.Dst()
 		}
 		return way, ip
 	}
 	for isVLAN(etherType) && len(b) >= vlanTagLen {
 		way.VLAN, etherType, b = be.Uint16(b)&0xFFF, be.Uint16(b[2:]), b[vlanTagLen:]
 	}
-	if etherType != etherIPv6 {
+	if etherType != etherIPv6 && etherType != etherIPv4 {
 		return way, nil
 	}
 	return way, b
@@ -96,6 +96,14 @@ func (h *EthernetHeader) SetReceiver(mac MAC) { *(*MAC)(h[:]) = mac }
 
 // SetSender sets the source address.
 func (h *EthernetHeader) SetSender(mac MAC) { *(*MAC)(h[macLen:]) = mac }
+
+// Type returns the EtherType.
+func (h *EthernetHeader) Type() uint16 { return binary.BigEndian.Uint16(h[2*macLen:]) }
+
+// SetType sets it.
+func (h *EthernetHeader) SetType(etherType uint16) {
+	binary.BigEndian.PutUint16(h[2*macLen:], etherType)
+}
 
 // ForgetReceiver readies the frame for a next hop of the kernel's choice. The
 // kernel refuses to reroute a frame that has a group address.

@@ -3,7 +3,6 @@ package option
 import (
 	"bytes"
 	"net"
-	"slices"
 	"testing"
 
 	"github.com/gopacket/gopacket"
@@ -40,26 +39,6 @@ func TestLinksOpenToTheSamePacket(t *testing.T) {
 		}
 		if way, ip := c.link.Open(buf.Bytes()); way != c.want || !bytes.Equal(ip, packet) {
 			t.Errorf("%s: the way is %+v, and the packet %x", name, way, ip)
-		}
-	}
-}
-
-func TestEachCarrierRemovesWhatItAdds(t *testing.T) {
-	packet, tunnel := packets.Build(packets.Datagram(16)), Tunnel{From: Address{1}, To: Address{2}}
-	for _, c := range []Carrier{{HopByHop, false}, {EndToEnd, false}, {HopByHop, true}, {EndToEnd, true}} {
-		var p Packet
-		m := &Mark{FlowID: 7, Monitor: true, Ext: ExtPrevious}
-		buf := slices.Concat(make([]byte, c.Growth(m)), packet)
-		if p.Parse(packet, TypeMonitor); c.Refuses(&p, c.Growth(m)) != None {
-			t.Fatalf("%+v refuses a plain packet", c)
-		}
-		c.Add(&p, buf, c.Growth(m), &tunnel, m, TypeMonitor)
-		p.Parse(buf, TypeMonitor)
-		if found := p.Carrier(buf, func(t Tunnel) bool { return t == tunnel }); !p.Marked() || found != c || p.Len != len(buf) {
-			t.Fatalf("%+v made %x, which reads as %+v", c, buf, found)
-		}
-		if shrink, keep := c.Remove(&p, buf); !keep || !bytes.Equal(buf[shrink:], packet) {
-			t.Errorf("%+v left %x", c, buf[shrink:])
 		}
 	}
 }

@@ -77,8 +77,11 @@ func (m *Mark) Period() time.Duration {
 
 // Read decodes the option of a Marked packet; b is as it was given to Parse.
 func (p *Packet) Read(b []byte, m *Mark) {
-	o := int(p.option)
-	data := b[o+2 : o+2+int(b[o+1])]
+	o, end := int(p.option), int(p.geneve)
+	if !p.InGeneve() {
+		end = o + 2 + int(b[o+1])
+	}
+	data := b[o+2 : end]
 	word := binary.BigEndian.Uint32(data)
 	*m = Mark{FlowID: word >> 12, L: word&(1<<11) != 0, D: word&(1<<10) != 0}
 	if uint8(word) != htiMonitor || len(data) < monitorLen-2 {

@@ -5,6 +5,8 @@ import "encoding/binary"
 // Next Header values.
 const (
 	protoHopByHop = 0
+	ProtoICMP4    = 1
+	ProtoIPv4     = 4
 	protoTCP      = 6
 	protoUDP      = 17
 	protoDCCP     = 33
@@ -49,11 +51,12 @@ const (
 	LongChain
 	Jumbogram
 	Authenticated
+	Neighbourly
 	AlreadyMarked
 )
 
 func (r Reason) String() string {
-	return [...]string{"none", "malformed", "long-chain", "jumbogram", "ah", "already-marked"}[r]
+	return [...]string{"none", "malformed", "long-chain", "jumbogram", "ah", "neighbour", "already-marked"}[r]
 }
 
 // Scope says which header holds the option.
@@ -105,6 +108,10 @@ type Packet struct {
 	option uint16 // the first marking option, or 0
 	holder place  // the header that holds it
 	twice  bool
+	geneve uint16 // the packet within, if the option is Geneve's
+
+	four, mayFragment bool // it is IPv4, and lacks DF
+	cut               bool // Parse was given only its start
 
 	routing uint16 // the first Routing header, or 0
 	headers uint8
@@ -132,10 +139,10 @@ func (p *Packet) LastSegment(b []byte) *Address {
 
 // Tunnelled returns the IP packet that follows the headers, or nil.
 func (p *Packet) Tunnelled(ip IP) IP {
-	if p.Proto != ProtoIPv6 || p.Fragment != Whole {
+	if p.Proto != ProtoIPv6 && p.Proto != ProtoIPv4 && !p.InGeneve() || p.Fragment != Whole {
 		return nil
 	}
-	return ip[p.Upper:]
+	return ip[p.innerAt():]
 }
 
 // IsTCPOrUDP reports whether the packet is TCP or UDP, and its ports are known.
@@ -145,7 +152,10 @@ func (p *Packet) IsTCPOrUDP() bool {
 
 // Adapts reports whether the packet's sender can be expected to obey a Packet Too Big. A UDP sender's
 // calls may fail instead, as they do with UDP_SEGMENT, or its datagrams be cut into fragments.
-func (p *Packet) Adapts() bool { return p.Proto != protoUDP && p.Proto != protoUDPLite }
+// An IPv4 sender that lacks DF has asked for none.
+func (p *Packet) Adapts() bool {
+	return p.Proto != protoUDP && p.Proto != protoUDPLite && !p.mayFragment
+}
 
 // FirstUnread returns the first scope in which an option may lie unseen, in a packet that Parse found cut short.
 func (p *Packet) FirstUnread(ip IP) Scope {
@@ -156,7 +166,7 @@ func (p *Packet) FirstUnread(ip IP) Scope {
 	return EndToEnd
 }
 
-// Parse reads the IPv6 packet that starts b, which may be cut short after the
+// Parse reads the IP packet that starts b, which may be cut short after the
 // headers. monitorType is the type of the Flow Monitor option.
 func (p *Packet) Parse(b []byte, monitorType uint8) {
 	*p = Packet{}
@@ -164,20 +174,29 @@ func (p *Packet) Parse(b []byte, monitorType uint8) {
 		p.Problem = Malformed
 		return
 	}
-	p.Len = HeaderLen + int(binary.BigEndian.Uint16(b[offPayloadLen:]))
-	p.Upper, p.Proto = HeaderLen, b[offNextHeader]
-	if p.Proto != protoUDP && p.Proto != protoTCP {
-		if p.Problem = p.walk(b, monitorType); p.Problem != None || p.Fragment == LaterFragment || !hasPorts(p.Proto) {
-			return
-		}
-	} else if p.Len == HeaderLen {
-		p.Problem = Jumbogram // an offloaded aggregate over 64 KB has no length and no option
-		return
+	if IP(b).Is4() {
+		p.Problem = p.parse4(b)
+	} else {
+		p.Problem = p.parse6(b, monitorType)
 	}
-	if p.Upper+4 <= min(len(b), p.Len) {
+	p.cut = p.Len > len(b)
+	if p.Problem == None && p.Fragment != LaterFragment && hasPorts(p.Proto) && p.Upper+4 <= min(len(b), p.Len) {
 		ports := binary.BigEndian.Uint32(b[p.Upper:])
 		p.HasPorts, p.SrcPort, p.DstPort = true, uint16(ports>>16), uint16(ports)
 	}
+}
+
+// parse6 is Parse up to the upper layer.
+func (p *Packet) parse6(b []byte, monitorType uint8) Reason {
+	p.Len = HeaderLen + int(binary.BigEndian.Uint16(b[offPayloadLen:]))
+	p.Upper, p.Proto = HeaderLen, b[offNextHeader]
+	switch {
+	case p.Proto != protoUDP && p.Proto != protoTCP:
+		return p.walk(b, monitorType)
+	case p.Len == HeaderLen:
+		return Jumbogram // an offloaded aggregate over 64 KB has no length and no option
+	}
+	return None
 }
 
 func hasPorts(proto uint8) bool {

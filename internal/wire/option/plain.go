@@ -23,6 +23,11 @@ func (ip IP) Plain() *Plain {
 // IP returns the fixed header.
 func (h *Plain) IP() IP { return h[:] }
 
+// Addresses returns the source and the destination.
+func (h *Plain) Addresses() (src, dst *Address) {
+	return (*Address)(h[offSrc:]), (*Address)(h[offDst:])
+}
+
 // Len returns the length that the fixed header gives.
 func (h *Plain) Len() int { return HeaderLen + int(binary.BigEndian.Uint16(h[offPayloadLen:])) }
 

@@ -25,7 +25,7 @@ func (p *Packet) TCPSegment(ip IP, inner *Packet, monitorType uint8) (s TCPSegme
 	}
 	tcp := ip[p.Upper:]
 	data := p.Len - p.Upper - int(tcp[12]>>4)*4
-	s.Connection = Mix(Mix(HashAddress(ip.Src()), uint64(binary.BigEndian.Uint32(tcp))), HashAddress(ip.Dst())) | 1
+	s.Connection = Mix(ip.HashHosts(), uint64(binary.BigEndian.Uint32(tcp))) | 1
 	s.Sequence = binary.BigEndian.Uint32(tcp[4:])
 	s.Next, s.Closes = s.Sequence+uint32(data), data <= 0 || tcp[13]&flushes != 0
 	return s
