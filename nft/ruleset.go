@@ -106,7 +106,7 @@ func Describe(core []string, matches []Match) string {
 		fmt.Fprintf(&b, "%s\t}\n", last)
 	}
 	fmt.Fprintf(&b, "table netdev %s {\n\tflags owner\n", tableName)
-	if len(matches) > 0 {
+	if matches, _ = acl.ByVersion(matches); len(matches) > 0 {
 		set := newRuleset(matches)
 		for i, name := range core {
 			write(fmt.Sprintf("egress-%d", i+1), set.egress,

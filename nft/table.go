@@ -12,6 +12,7 @@ import (
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/altmark/altmark/internal/datapath/acl"
 	"github.com/altmark/altmark/internal/datapath/unsaved"
 )
 
@@ -63,7 +64,7 @@ func openTable(name string) (*Table, error) {
 }
 
 // Apply replaces the rules, in one transaction. Packets that leave by one of
-// the interfaces, and may hold a match, then go out of the interface `to`.
+// the interfaces, and may hold a match, then go out of the interface `to`. Matches for IPv4 get no rules.
 func (t *Table) Apply(interfaces []Interface, matches []Match, to int) error {
 	stale, err := chainNames(t.conn, t.name)
 	if err != nil {
@@ -71,7 +72,7 @@ func (t *Table) Apply(interfaces []Interface, matches []Match, to int) error {
 	}
 	b := batch{name: t.name}
 	b.flush()
-	if len(matches) > 0 {
+	if matches, _ = acl.ByVersion(matches); len(matches) > 0 {
 		set := newRuleset(matches)
 		for _, c := range set.chains {
 			b.chain(c.name, "", 0)

@@ -23,14 +23,15 @@ const linger = 30 * time.Millisecond
 // setup is a configuration without its flows, in the forms that the parts take.
 type setup struct {
 	node  config.Node
+	allow []netip.Prefix
 	loops *loop.Settings
 }
 
 func setupOf(cfg *config.Agent) *setup {
 	n := &cfg.Node
-	return &setup{node: *n, loops: &loop.Settings{
+	return &setup{node: *n, allow: cfg.Tunnel.Allow, loops: &loop.Settings{
 		Period: n.Period, ReadDelay: n.ReadDelay, FlowTimeout: n.FlowTimeout, Expected: expectedPeriods(cfg),
-		Exempt: exempt(cfg), MonitorType: n.MonitorType, Invert: n.InvertColour, PathCheck: n.PathCheck,
+		Exempt: exempt(cfg), MonitorType: n.MonitorType, Invert: n.InvertColour, PathCheck: n.PathCheck, TunnelPort: cfg.Tunnel.Port,
 	}}
 }
 
@@ -65,19 +66,20 @@ func (e *Engine) Apply(cfg *config.Agent) error {
 		time.Sleep(linger)
 		e.links.Steer(change.Set)
 	}
+	e.awaitTunnels()
 	return nil
 }
 
 // install gives a setup to the kernel and to the loops, and has the kernel steer the flows.
 func (e *Engine) install(to *setup, set *flows.Set) error {
 	s := to.loops
-	err := errors.Join(e.kernel.SetExpected(s.Expected), e.kernel.SetExempt(s.Exempt))
+	err := errors.Join(e.kernel.SetExpected(s.Expected), e.kernel.SetExempt(s.Exempt), e.kernel.SetAllowed(to.allow))
 	if now := timesync.Monotonic(); !s.CountsLike(e.loops.Settings()) {
 		// Packets before and after this instant are counted by different rules.
 		e.gaps.Add(now, now+int64(links.InFlight), gaps.Recounted)
 	}
 	e.kernel.Configure(bpf.Settings{
-		Period: s.Period, ReadDelay: s.ReadDelay, MonitorType: s.MonitorType, Invert: s.Invert, DropForeign: to.node.DropForeign,
+		Period: s.Period, ReadDelay: s.ReadDelay, MonitorType: s.MonitorType, Invert: s.Invert, DropForeign: to.node.DropForeign, TunnelPort: s.TunnelPort,
 	})
 	e.loops.Configure(s)
 	lengths := slices.Compact(slices.Sorted(maps.Values(s.Expected)))

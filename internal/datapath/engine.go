@@ -156,6 +156,7 @@ func (e *Engine) keepFlows() {
 		case <-ticker.C:
 			e.changeFlows(e.age)
 		}
+		e.checkTunnels()
 	}
 }
 
@@ -204,8 +205,11 @@ func (e *Engine) SetClock(base int64, errorBound, tai time.Duration) {
 	e.loops.SetClock(errorBound, tai)
 }
 
-// Stop takes the agent out of the packets' path. What it has counted can still be read.
+// Stop takes the agent out of the packets' path, once its tunnels' sources have ceased to wrap. What it has counted can still be read.
 func (e *Engine) Stop() error {
+	if e.applied != nil {
+		e.paths.Leave()
+	}
 	close(e.stop)
 	e.running.Wait()
 	if e.links == nil {

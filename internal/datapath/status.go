@@ -14,8 +14,8 @@ func (e *Engine) Describe(s *health.Status) {
 		s.Offload.Limits = e.kernel.Limits()
 	}
 	e.links.Describe(s)
-	if e.loops.Settings().PathCheck {
-		s.Paths = paths.Describe(e.paths.Findings(), e.kernel.LinkName)
+	if found := e.paths.Findings(); e.loops.Settings().PathCheck || len(found) > 0 {
+		s.Paths = paths.Describe(found, e.kernel.LinkName)
 	}
 	stats, err := e.kernel.Stats()
 	if err != nil {

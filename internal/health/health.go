@@ -12,7 +12,7 @@ type Status struct {
 	Queues     int         `json:"queues"`
 	Offload    Offload     `json:"offload"`
 	Interfaces []Interface `json:"interfaces"`
-	Paths      *Paths      `json:"paths,omitempty"` // nil with path_check = false
+	Paths      *Paths      `json:"paths,omitempty"` // nil with path_check = false, unless there are tunnels
 	Clock      Clock       `json:"clock"`
 	Flows      int         `json:"flows"`
 	Counters   Counters    `json:"counters"`
@@ -51,12 +51,13 @@ type Paths struct {
 	Listed []Path `json:"listed,omitempty"`
 }
 
-// Path is the way to one /64, for one kind and size of header.
+// Path is the way to one /64 or to a tunnel's end, for one kind and size of header.
 type Path struct {
 	To        string `json:"to"` // the address that gets the echoes
 	Interface string `json:"interface"`
 	Header    string `json:"header"`
-	Bytes     int    `json:"bytes"`
+	Bytes     int    `json:"bytes"` // that a packet grows by
+	Tunnel    bool   `json:"tunnel,omitempty"`
 	Verdict   string `json:"verdict"` // passes, blocked, silent or unchecked
 	// Problem says what a blocked path drops, and what would pass.
 	Problem string `json:"problem,omitempty"`

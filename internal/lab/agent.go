@@ -67,6 +67,23 @@ func StartAll(agents ...*Agent) {
 	for _, a := range agents {
 		a.WaitReady()
 	}
+	for _, a := range agents {
+		a.awaitTunnels()
+	}
+}
+
+// awaitTunnels gives the agent's tunnels a while to find their ends, which may have started after it. Some tests leave those out.
+func (a *Agent) awaitTunnels() {
+	flows, _ := a.config["flow"].([]tables)
+	if !slices.ContainsFunc(flows, func(f tables) bool { return f["tunnel_to"] != nil }) {
+		return
+	}
+	for end := time.Now().Add(Patience() / 10); time.Now().Before(end); time.Sleep(20 * time.Millisecond) {
+		p := a.Status().Paths
+		if p == nil || !slices.ContainsFunc(p.Listed, func(p health.Path) bool { return p.Tunnel && p.Verdict != "passes" }) {
+			return
+		}
+	}
 }
 
 func (a *Agent) agentDefaults() []setting {

@@ -58,6 +58,26 @@ func NewChain(t T, o ChainOptions) *Chain {
 	return c
 }
 
+// The chain's hosts and core links have these IPv4 addresses after AddIPv4.
+const (
+	SenderAddr4, SenderPrefix4     = "198.51.100.1", "198.51.100.0/24"
+	ReceiverAddr4, ReceiverPrefix4 = "203.0.113.2", "203.0.113.0/24"
+	SourceAddr4, EndAddr4          = "10.0.1.1", "10.0.2.2"
+)
+
+// AddIPv4 gives a chain without Probe its IPv4 addresses and routes too.
+func (c *Chain) AddIPv4() {
+	c.t.Helper()
+	for subnet, k := range map[string]*Link{"198.51.100": c.Entry, "10.0.1": c.First, "10.0.2": c.Second, "203.0.113": c.Exit} {
+		k.A.AddAddr(subnet + ".1/24")
+		k.B.AddAddr(subnet + ".2/24")
+	}
+	for n, via := range map[*Node]string{c.Sender: "198.51.100.2", c.Source: "10.0.1.2", c.Transit: EndAddr4, c.End: "10.0.2.1", c.Receiver: "203.0.113.1"} {
+		n.Run("ip", "route", "add", "default", "via", via)
+	}
+	c.Transit.Run("ip", "route", "add", SenderPrefix4, "via", SourceAddr4)
+}
+
 // StartAgents starts all three agents: the source with the given TOML, and the
 // others with the defaults of [Node.Agent].
 func (c *Chain) StartAgents(sourceTOML string) (source, transit, end *Agent) {

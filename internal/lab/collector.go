@@ -96,7 +96,7 @@ func (n *Node) Dial(ctx context.Context, network, address string) (conn net.Conn
 func (n *Node) Listen(address string) net.Listener {
 	n.t.Helper()
 	var ln net.Listener
-	n.Do(func() (err error) { ln, err = net.Listen("tcp6", address); return err })
+	n.Do(func() (err error) { ln, err = net.Listen("tcp", address); return err })
 	n.t.Cleanup(func() { ln.Close() })
 	return ln
 }

@@ -108,6 +108,7 @@ func (l *Lab) Router(name string) *Node {
 	n := l.Host(name)
 	n.router = true
 	n.Sysctl("net/ipv6/conf/all/forwarding", "1")
+	n.Sysctl("net/ipv4/ip_forward", "1")
 	n.Sysctl("net/ipv6/fib_multipath_hash_policy", "1")
 	return n
 }

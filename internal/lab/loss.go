@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Loss says which packets to drop. Only IPv6 is dropped, and ICMPv6 only if Proto asks.
+// Loss says which packets to drop. ICMP is dropped only if Proto asks, and a check of a tunnel never.
 type Loss struct {
 	// Rate is the chance for each packet: 0 drops none, and 1 cuts the link.
 	Rate float64
@@ -20,6 +20,8 @@ type Loss struct {
 	// port, behind any extension headers.
 	Proto uint8
 	Port  uint16
+	// IPv4 drops that version instead of IPv6.
+	IPv4 bool
 }
 
 // Dropper is an nftables rule that drops packets, and counts them.
@@ -33,6 +35,8 @@ type Dropper struct {
 func (k *Link) Drop(loss Loss) *Dropper {
 	k.A.Node.t.Helper()
 	d := &Dropper{hook: k.newHook(0)}
+	// In the IPv6 tunnel, and in Geneve over each version with each size of option.
+	d.hook.spared = []uint32{48, 52, 60, 88, 72, 80, 108}
 	// The counter has a chain to itself, so that it outlives a change of rule.
 	d.hook.apply(func(c *nftables.Conn) {
 		d.counter = c.AddChain(&nftables.Chain{Table: d.hook.chain.Table, Name: "lose"})
@@ -51,11 +55,15 @@ func (d *Dropper) Set(loss Loss) {
 	match := func(load expr.Any, op expr.CmpOp, value []byte) {
 		rule = append(rule, load, &expr.Cmp{Op: op, Register: 1, Data: value})
 	}
-	match(&expr.Meta{Key: expr.MetaKeyPROTOCOL, Register: 1}, expr.CmpOpEq, binary.BigEndian.AppendUint16(nil, unix.ETH_P_IPV6))
+	version, icmp := uint16(unix.ETH_P_IPV6), uint8(unix.IPPROTO_ICMPV6)
+	if loss.IPv4 {
+		version, icmp = unix.ETH_P_IP, unix.IPPROTO_ICMP
+	}
+	match(&expr.Meta{Key: expr.MetaKeyPROTOCOL, Register: 1}, expr.CmpOpEq, binary.BigEndian.AppendUint16(nil, version))
 	if proto := (&expr.Meta{Key: expr.MetaKeyL4PROTO, Register: 1}); loss.Proto != 0 {
 		match(proto, expr.CmpOpEq, []byte{loss.Proto})
 	} else {
-		match(proto, expr.CmpOpNeq, []byte{unix.IPPROTO_ICMPV6})
+		match(proto, expr.CmpOpNeq, []byte{icmp})
 	}
 	if loss.Port != 0 {
 		port := &expr.Payload{DestRegister: 1, Base: expr.PayloadBaseTransportHeader, Offset: 2, Len: 2}
@@ -95,9 +103,10 @@ func (d *Dropper) read() *expr.Counter {
 
 // hook is a chain, in a table of its own, that sees what enters a wire from one side.
 type hook struct {
-	node  *Node
-	conn  *nftables.Conn
-	chain *nftables.Chain
+	spared []uint32 // the places in the upper layer where a check's data may begin
+	node   *Node
+	conn   *nftables.Conn
+	chain  *nftables.Chain
 }
 
 func (k *Link) newHook(priority nftables.ChainPriority) *hook {
@@ -132,6 +141,12 @@ func (h *hook) setRule(rule ...expr.Any) {
 	h.node.t.Helper()
 	h.apply(func(c *nftables.Conn) {
 		c.FlushChain(h.chain)
+		for _, at := range h.spared {
+			c.AddRule(&nftables.Rule{Table: h.chain.Table, Chain: h.chain, Exprs: []expr.Any{
+				&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseTransportHeader, Offset: at, Len: 8},
+				&expr.Cmp{Register: 1, Data: []byte("altmark?")}, &expr.Verdict{Kind: expr.VerdictAccept},
+			}})
+		}
 		c.AddRule(&nftables.Rule{Table: h.chain.Table, Chain: h.chain, Exprs: rule})
 	})
 }

@@ -44,7 +44,7 @@ func (n *Node) SendTCP(o TCP) *Transfer {
 		defer ln.Close()
 		dialing, cancel := context.WithTimeout(ctx, Patience())
 		defer cancel()
-		out, err := n.Dial(dialing, "tcp6", ln.Addr().String())
+		out, err := n.Dial(dialing, "tcp", ln.Addr().String())
 		if err != nil {
 			return err
 		}

@@ -17,7 +17,7 @@ import (
 // UDP describes a stream of datagrams. Each holds its stream's number and its
 // own (32 bits each, big-endian, from 0), and then a known pattern.
 type UDP struct {
-	To netip.AddrPort
+	To netip.AddrPort // of either IP version
 	// Count bounds the stream. For traffic "until Stop", give a generous one.
 	Count int
 	Rate  int // datagrams a second; default 1000
@@ -76,6 +76,7 @@ func (n *Node) SendUDP(u UDP) *Sender {
 	}
 	fd := n.socket(unix.AF_INET6, unix.SOCK_DGRAM)
 	n.setOption(fd, unix.IPPROTO_IPV6, unix.IPV6_TCLASS, int(u.DSCP)<<2)
+	n.setOption(fd, unix.IPPROTO_IP, unix.IP_TOS, int(u.DSCP)<<2)
 	n.setOption(fd, unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_HOPS, 64)
 	n.setOption(fd, unix.IPPROTO_IPV6, unix.IPV6_FREEBIND, 1)
 	check(n.t, unix.Bind(fd, sockaddr(netip.AddrPortFrom(u.From, u.FromPort))), "bind a UDP sender")

@@ -65,14 +65,13 @@ func TestStackedInterfaces(t *testing.T) {
 	}
 }
 
-func TestTunIsRefusedByName(t *testing.T) {
+func TestLoopbackIsRefusedByName(t *testing.T) {
 	t.Parallel()
 	n := lab.New(t).Host("host")
-	run(t, n, "ip tuntap add vpn7 mode tun")
 	before := footprint(t, n)
-	a := n.NewAgent("[node]\ncore = ['vpn7']\n" + udpFlow)
+	a := n.NewAgent("[node]\ncore = ['lo']\n" + udpFlow)
 	a.Launch()
-	if status := a.Wait(); status <= 0 || !strings.Contains(a.Log(), "vpn7") || !strings.Contains(a.Log(), "Ethernet") {
+	if status := a.Wait(); status <= 0 || !strings.Contains(a.Log(), "interface lo") || !strings.Contains(a.Log(), "Ethernet") {
 		t.Errorf("status %d, and the log is:\n%s", status, a.Log())
 	}
 	wantFootprint(t, n, before)

@@ -46,7 +46,7 @@ func TestAPathThatDropsTheHeaderLosesNothing(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct{ keys, offload, match, words string }{
 		"in the loop":   {"", "false", "ip6 nexthdr 0", `drops Hop-by-Hop; scope = "end-to-end" would pass`},
-		"in the kernel": {"scope = 'end-to-end'\n", "true", "ip6 nexthdr { 0, 60 }", "drops Destination Options, and Hop-by-Hop too"},
+		"in the kernel": {"scope = 'end-to-end'\n", "true", "ip6 nexthdr { 0, 60 }", `drops Destination Options and Hop-by-Hop; try encap = "udp"`},
 		"in a tunnel":   {viaTunnel + monitored, "auto", "hbh hdrlength 1", endAddr + ` drops Hop-by-Hop of 16 bytes; option = "altmark" would pass`},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -6,10 +6,13 @@ import (
 	"slices"
 	"time"
 
+	"github.com/vishvananda/netlink"
+
 	"github.com/altmark/altmark/internal/cli/view"
 	"github.com/altmark/altmark/internal/config"
 	"github.com/altmark/altmark/internal/datapath/paths"
 	"github.com/altmark/altmark/internal/health"
+	"github.com/altmark/altmark/internal/measure/record"
 	"github.com/altmark/altmark/internal/wire/option"
 	"github.com/altmark/altmark/timesync"
 )
@@ -21,7 +24,7 @@ func (r *Report) paths(ctx context.Context, a *config.Agent, running *health.Sta
 	switch {
 	case len(a.Flows) == 0 && (running == nil || running.Flows == 0):
 		return
-	case !a.Node.PathCheck:
+	case !a.Node.PathCheck && (running == nil || running.Paths == nil):
 		r.add(Note, check, "they are not checked, so a router that drops extension headers would lose the flows' packets", "leave path_check out, unless the flows' paths are known to pass them")
 		return
 	case running != nil && running.Paths != nil && len(running.Paths.Listed) > 0:
@@ -30,7 +33,7 @@ func (r *Report) paths(ctx context.Context, a *config.Agent, running *health.Sta
 		found = checkNamedHosts(ctx, a)
 	}
 	for _, p := range found.Listed[:min(found.Blocked, strayFlows)] {
-		r.add(Warn, check, p.Problem, "its packets go on unmarked and unmeasured; change the flow, or let the header through")
+		r.add(Warn, check, p.Problem, "its packets go on unmarked and unmeasured; change the flow, or let its mark through")
 	}
 	switch {
 	case found.Silent > 0:
@@ -38,6 +41,14 @@ func (r *Report) paths(ctx context.Context, a *config.Agent, running *health.Sta
 	case found.Passing > 0:
 		r.ok(check, "%s", view.PathCounts(found))
 	}
+}
+
+func marksOf(f *config.Flow, a *config.Agent) paths.Marks {
+	carrier, mark := f.Carrier(a.Tunnel.Port), option.Mark{Monitor: f.Option == config.FlowMonitor}
+	if f.Model == record.ModelEnd {
+		mark.Ext = option.ExtPrevious | option.ExtTimestamp
+	}
+	return paths.Marks{Carrier: carrier, Growth: uint16(carrier.Growth(&mark)), MonitorType: a.Node.MonitorType}
 }
 
 // checkNamedHosts checks the paths of the first few flows that name one destination.
@@ -50,7 +61,14 @@ func checkNamedHosts(ctx context.Context, a *config.Agent) *health.Paths {
 		if !to.IsValid() && f.Match.Dst.IsSingleIP() {
 			to = f.Match.Dst.Addr()
 		}
-		w := paths.Way{To: to.As16(), Header: paths.HeaderOf(option.Carrier{Scope: f.Scope, Outer: f.TunnelTo.IsValid()}, growth(f))}
+		w := paths.Way{To: to.As16(), From: f.TunnelFrom.As16(), Marks: marksOf(f, a)}
+		if f.TunnelTo.IsValid() && !f.TunnelFrom.IsValid() {
+			routes, _ := netlink.RouteGet(to.AsSlice()) // the check of the routes names a failure
+			if len(routes) == 0 || routes[0].Src == nil {
+				continue
+			}
+			w.From = option.Address(routes[0].Src.To16())
+		}
 		if to.IsValid() && !to.IsMulticast() && !slices.Contains(ways, w) {
 			ways = append(ways, w)
 		}

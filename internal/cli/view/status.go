@@ -172,6 +172,7 @@ var reasons = map[string]string{
 	"mtu":            "no room for the option; raise the core MTU",
 	"jumbo":          "too large for AF_XDP on this kernel",
 	"ah":             `the option would break AH; use encap = "tunnel"`,
+	"neighbour":      "a hop limit of 255 must not cross a UDP tunnel",
 	"jumbogram":      "over 65535 bytes",
 	"malformed":      "a broken header chain",
 	"long-chain":     "too many extension headers",
@@ -180,7 +181,7 @@ var reasons = map[string]string{
 	"learn-limit":    "learn_limit is reached",
 	"state":          "the trip to the loop would strip them of kernel state, and the kernel could not mark them",
 	"unchecked":      "the first check of their path had not ended",
-	"blocked":        "their path drops the header",
+	"blocked":        "their path drops the header, or their tunnel's end does not unwrap",
 	"stalled":        "the loop had stopped, and was bypassed",
 	"overload":       "the loop was behind; add queues",
 }

@@ -177,6 +177,7 @@ const (
 	altmarkKindKIND_ERROR  altmarkKind = 4
 	altmarkKindKIND_COPY   altmarkKind = 5
 	altmarkKindKIND_CUT    altmarkKind = 6
+	altmarkKindKIND_CHECK  altmarkKind = 7
 )
 
 type altmarkLane struct {
@@ -205,6 +206,7 @@ const (
 	altmarkLinkFlagLINK_ENCLOSED altmarkLinkFlag = 256
 	altmarkLinkFlagLINK_ECHOES   altmarkLinkFlag = 512
 	altmarkLinkFlagLINK_REQUEUES altmarkLinkFlag = 1024
+	altmarkLinkFlagLINK_BARE     altmarkLinkFlag = 2048
 )
 
 type altmarkLinkTable uint32
@@ -212,6 +214,7 @@ type altmarkLinkTable uint32
 const (
 	altmarkLinkTableLINK_PROBES      altmarkLinkTable = 16
 	altmarkLinkTableLINK_TABLE_SHIFT altmarkLinkTable = 20
+	altmarkLinkTableLINK_TABLE_FOUR  altmarkLinkTable = 1073741824
 )
 
 type altmarkLocalRoute struct {
@@ -233,9 +236,10 @@ type altmarkMarking struct {
 		Size   uint8
 		Proto  uint8
 		Wraps  uint8
-		_      [1]byte
+		Four   uint8
+		Port   uint16
+		_      [2]byte
 	}
-	_        [4]byte
 	Guard    uint64
 	PeriodMs uint32
 	Origin   uint32
@@ -333,7 +337,8 @@ type altmarkRouted struct {
 			Period   uint8
 			Extended uint8
 			TwoWay   uint8
-			_        [7]byte
+			Check    uint8
+			_        [6]byte
 		}
 		Ports    uint32
 		UpperLen uint32
@@ -415,6 +420,9 @@ type altmarkShared struct {
 	Entries        uint32
 	Seen           [5]uint32
 	RuleCount      uint32
+	TunnelPort     uint32
+	HasAllowed     uint32
+	HasBare        uint32
 	DivertTo       uint32
 	Offload        uint32
 	OffloadRoom    uint32
@@ -422,6 +430,7 @@ type altmarkShared struct {
 	RestGeneration uint32
 	BucketMask     uint32
 	NoDecap        uint32
+	_              [4]byte
 	ClockError     uint64
 	FragmentsUntil uint64
 	HashKeys       [10]uint32
@@ -532,6 +541,7 @@ const (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	altmarkMapAllowed       = "allowed"
 	altmarkMapBuckets       = "buckets"
 	altmarkMapClaims        = "claims"
 	altmarkMapConnections   = "connections"
@@ -632,6 +642,7 @@ type altmarkProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type altmarkMapSpecs struct {
+	Allowed       *ebpf.MapSpec `ebpf:"allowed"`
 	Buckets       *ebpf.MapSpec `ebpf:"buckets"`
 	Claims        *ebpf.MapSpec `ebpf:"claims"`
 	Connections   *ebpf.MapSpec `ebpf:"connections"`
@@ -686,6 +697,7 @@ func (o *altmarkObjects) Close() error {
 //
 // It can be passed to loadAltmarkObjects or ebpf.CollectionSpec.LoadAndAssign.
 type altmarkMaps struct {
+	Allowed       *ebpf.Map `ebpf:"allowed"`
 	Buckets       *ebpf.Map `ebpf:"buckets"`
 	Claims        *ebpf.Map `ebpf:"claims"`
 	Connections   *ebpf.Map `ebpf:"connections"`
@@ -714,6 +726,7 @@ type altmarkMaps struct {
 
 func (m *altmarkMaps) Close() error {
 	return _AltmarkClose(
+		m.Allowed,
 		m.Buckets,
 		m.Claims,
 		m.Connections,

@@ -149,9 +149,7 @@ func (h *Handed) SetMarking(at uint32, m Marking) {
 		c.Header[i] = binary.NativeEndian.Uint32(header[4*i:])
 	}
 	c.Proto, c.Size, c.Outer.From.Bytes, c.Outer.To.Bytes = proto, uint8(size), m.Tunnel.From, m.Tunnel.To
-	if m.Carrier.Outer {
-		c.Wraps = 1
-	}
+	c.Wraps, c.Four, c.Port = uint8(number(m.Carrier.Outer)), uint8(number(m.Carrier.Four)), m.Carrier.Port
 	h.markings[at] = to
 }
 

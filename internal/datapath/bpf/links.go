@@ -9,6 +9,8 @@ import (
 	"unsafe"
 
 	"github.com/cilium/ebpf"
+
+	"github.com/altmark/altmark/internal/datapath/acl"
 )
 
 // LinkFlags say what an interface is to the programs; see c/links.h.
@@ -17,6 +19,7 @@ type LinkFlags uint32
 // The flags.
 const (
 	LinkCore     = LinkFlags(altmarkLinkFlagLINK_CORE)
+	LinkBare     = LinkFlags(altmarkLinkFlagLINK_BARE)
 	LinkRequeues = LinkFlags(altmarkLinkFlagLINK_REQUEUES)
 	LinkEdge     = LinkFlags(altmarkLinkFlagLINK_EDGE)
 	LinkStacked  = LinkFlags(altmarkLinkFlagLINK_STACKED)
@@ -124,15 +127,32 @@ type LocalRoute struct {
 // SetLocals gives the local and anycast routes. Packets for any that do not fit
 // keep their mark until they are delivered, and are counted then.
 func (p *Programs) SetLocals(routes []LocalRoute) error {
-	const tableBits = 32
 	m := p.collection.Maps[altmarkMapLocals]
 	want := make(map[altmarkLocalRoute]uint8, len(routes))
 	for _, r := range routes[:min(len(routes), int(m.MaxEntries()))] {
-		key := altmarkLocalRoute{Bits: uint32(tableBits + r.Prefix.Bits()), Table: p.links.number(r.Table)}
-		key.Prefix.Bytes = r.Prefix.Addr().As16()
-		want[key] = 1
+		want[prefixKey(p.links.number(r.Table), r.Prefix)] = 1
 	}
 	return syncMap(m, &p.locals, want)
+}
+
+func prefixKey(table uint32, prefix netip.Prefix) altmarkLocalRoute {
+	const tableBits = 32
+	if prefix.Addr().Is4() {
+		table, prefix = table|uint32(altmarkLinkTableLINK_TABLE_FOUR), acl.Wide(prefix)
+	}
+	key := altmarkLocalRoute{Bits: uint32(tableBits + prefix.Bits()), Table: table}
+	key.Prefix.Bytes = prefix.Addr().As16()
+	return key
+}
+
+// SetAllowed gives the senders whose tunnels the node unwraps. With none, it unwraps IPv6 tunnels from any, and no Geneve.
+func (p *Programs) SetAllowed(senders []netip.Prefix) error {
+	want := make(map[altmarkLocalRoute]uint8, len(senders))
+	for _, prefix := range senders {
+		want[prefixKey(0, prefix)] = 1
+	}
+	defer store(&p.shared.HasAllowed, len(want) > 0)
+	return syncMap(p.collection.Maps[altmarkMapAllowed], &p.allowed, want)
 }
 
 // Routing is what the programs need to know of the node's routing; see c/shared.h.
@@ -141,6 +161,7 @@ type Routing struct {
 	CountEgress              bool
 	MarksToCore, MarksToEdge bool
 	OtherExits               bool // an interface that is neither core nor edge is up
+	Bare                     bool // a core or edge interface has no Ethernet headers
 	Generation               uint32
 	TightMTU                 int
 	// Shortcut lets a transit packet skip the route lookup. Every way out of the node must then be watched.
@@ -153,6 +174,7 @@ func (p *Programs) SetRouting(r Routing) {
 	atomic.StoreUint32(&sh.ShortcutLen, number(r.Shortcut)*uint32(r.TightMTU))
 	atomic.StoreUint32(&sh.CoreCount, uint32(r.Cores))
 	atomic.StoreUint32(&sh.EdgeCount, uint32(r.Edges))
+	store(&sh.HasBare, r.Bare)
 	store(&sh.CountEgress, r.CountEgress)
 	store(&sh.HasOtherExits, r.OtherExits)
 	store(&sh.MarksToCore, r.MarksToCore)

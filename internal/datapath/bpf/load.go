@@ -38,6 +38,7 @@ type Programs struct {
 
 	links    linkTable
 	locals   map[altmarkLocalRoute]uint8
+	allowed  map[altmarkLocalRoute]uint8
 	claims   map[altmarkClaim]uint8
 	tunnels  map[option.Tunnel]uint8
 	expected map[uint32]uint32

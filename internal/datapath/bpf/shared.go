@@ -34,6 +34,7 @@ const (
 	KindEnd    = uint8(altmarkKindKIND_END)
 	KindStrip  = uint8(altmarkKindKIND_STRIP)
 	KindError  = uint8(altmarkKindKIND_ERROR)
+	KindCheck  = uint8(altmarkKindKIND_CHECK)
 	KindCopy   = uint8(altmarkKindKIND_COPY)
 
 	FlagEgress  = uint8(altmarkFlagFLAG_EGRESS)
@@ -57,6 +58,14 @@ func viewAll[T altmarkBucket | altmarkMarking | altmarkDueRow | altmarkDeparted]
 	first := (*T)(unsafe.Pointer(unsafe.SliceData(b)))
 	return unsafe.Slice(first, len(b)/int(unsafe.Sizeof(*first)))
 }
+
+// SetType gives the EtherType of the packet that follows.
+func (m *Meta) SetType(etherType uint16) {
+	m.Ethertype = binary.NativeEndian.Uint16([]byte{byte(etherType >> 8), byte(etherType)})
+}
+
+// MaxGap is the highest EtherType that is none, but counts the bytes between its header and the packet; see c/bare.h.
+const MaxGap = 255
 
 // MetaAt returns the Meta that starts b.
 func MetaAt(b []byte) *Meta { return view[Meta](b) }
@@ -129,6 +138,7 @@ func (p *Programs) SetPipes(queues, maxLen, room int) {
 type Settings struct {
 	Period, ReadDelay   time.Duration
 	MonitorType         uint8
+	TunnelPort          uint16
 	Invert, DropForeign bool
 }
 
@@ -138,6 +148,7 @@ func (p *Programs) Configure(s Settings) {
 	atomic.StoreUint32(&sh.PeriodMs, uint32(s.Period.Milliseconds()))
 	atomic.StoreUint64(&sh.ReadDelay, uint64(s.ReadDelay))
 	atomic.StoreUint32(&sh.MonitorType, uint32(s.MonitorType))
+	atomic.StoreUint32(&sh.TunnelPort, uint32(s.TunnelPort))
 	store(&sh.Invert, s.Invert)
 	store(&sh.DropForeign, s.DropForeign)
 }
@@ -166,25 +177,35 @@ func (p *Programs) SetExempt(endpoints []netip.AddrPort) error {
 func (p *Programs) SetSources(cover []acl.Match, maxGrowth int, ordered bool) {
 	store(&p.shared.HasOrdered, ordered)
 	atomic.StoreUint32(&p.shared.MaxGrowth, uint32(maxGrowth))
-	var hull acl.Match
+	var hull altmarkRule
 	for i, m := range cover {
-		if p.shared.Rules[i] = ruleOf(m); i == 0 {
-			hull = m
+		r := ruleOf(m)
+		if p.shared.Rules[i] = r; i == 0 {
+			hull = r
 		}
-		hull = acl.Hull(hull, m)
+		hull.widen(&r)
 	}
-	p.shared.Hull = ruleOf(hull)
+	p.shared.Hull = hull
 	atomic.StoreUint32(&p.shared.RuleCount, uint32(len(cover)))
 }
 
+// widen makes r cover o too.
+func (r *altmarkRule) widen(o *altmarkRule) {
+	for d := range r.Addr {
+		r.Mask[d] &= o.Mask[d] &^ (r.Addr[d] ^ o.Addr[d])
+		r.Addr[d] &= r.Mask[d]
+		r.Lo[d], r.Hi[d] = min(r.Lo[d], o.Lo[d]), max(r.Hi[d], o.Hi[d])
+	}
+}
+
 func ruleOf(m acl.Match) (r altmarkRule) {
-	for j, prefix := range [...]netip.Prefix{m.Src, m.Dst} {
+	for j, prefix := range [...]netip.Prefix{acl.Wide(m.Src), acl.Wide(m.Dst)} {
 		addr, mask := prefix.Addr().As16(), net.CIDRMask(max(prefix.Bits(), 0), 128)
 		for k := range 2 {
 			r.Addr[2*j+k], r.Mask[2*j+k] = binary.NativeEndian.Uint64(addr[8*k:]), binary.NativeEndian.Uint64(mask[8*k:])
 		}
 	}
-	for j, span := range [...]acl.Range{m.Proto, m.SrcPort, m.DstPort, m.DSCP} {
+	for j, span := range [...]acl.Range{m.Protocols(), m.SrcPort, m.DstPort, m.DSCP} {
 		if r.Hi[j] = 0xFFFF; span.Set {
 			r.Lo[j], r.Hi[j] = span.Lo, span.Hi
 		}

@@ -137,10 +137,10 @@ func (m Marking) complete() Marking {
 
 func (m *Marking) isOrdered() bool { return m.Reorder || m.Carries }
 
-func markingOf(c *config.Flow, t *Tunnel) Marking {
+func markingOf(c *config.Flow, t *Tunnel, port uint16) Marking {
 	return Marking{
 		Length: c.Period, Guard: c.Guard, Tunnel: t, Samples: uint8(c.Samples), Format: c.TimestampFormat,
-		Carrier: option.Carrier{Scope: c.Scope, Outer: t != nil},
+		Carrier: c.Carrier(port),
 		Monitor: c.Option == config.FlowMonitor, TwoWay: c.TwoWay, Reorder: c.Reorder, Carries: c.Model == record.ModelEnd,
 	}.complete()
 }

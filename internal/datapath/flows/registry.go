@@ -89,7 +89,7 @@ func (r *Registry) Prepare(cfg *config.Agent) Change {
 	for i := range cfg.Flows {
 		c := &cfg.Flows[i]
 		change.ids.add(c.ID)
-		m := markingOf(c, r.tunnelOf(Endpoints{c.TunnelFrom, c.TunnelTo}))
+		m := markingOf(c, r.tunnelOf(Endpoints{c.TunnelFrom, c.TunnelTo}), cfg.Tunnel.Port)
 		info := record.Flow{Key: record.FlowKey{ID: c.ID}, Name: c.Name, Match: c.Match, Model: c.Model, Generated: c.Generated, ReverseOf: c.ReverseOf}
 		r.complete(&info, m)
 		f := change.removed[c.ID]

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/altmark/altmark/internal/datapath/acl"
+	"github.com/altmark/altmark/internal/wire/option"
 	"github.com/altmark/altmark/nft"
 )
 
@@ -61,6 +62,16 @@ func (s *Set) Lengths() []time.Duration {
 // Tunnels returns the tunnels in use. One may come twice.
 func (s *Set) Tunnels() []*Tunnel { return slices.Concat(s.Configured.tunnels, s.Derived.tunnels) }
 
+// TunnelUse is a tunnel, and what some of its flows' packets get.
+type TunnelUse struct {
+	Tunnel  *Tunnel
+	Carrier option.Carrier
+	Growth  uint16
+}
+
+// TunnelUses returns them all. One may come twice.
+func (s *Set) TunnelUses() []TunnelUse { return slices.Concat(s.Configured.uses, s.Derived.uses) }
+
 // Table is a list of flows in order of rank, with their classifier.
 type Table struct {
 	Flows      []*Flow
@@ -68,6 +79,7 @@ type Table struct {
 	cover      []acl.Match
 	lengths    []time.Duration
 	tunnels    []*Tunnel
+	uses       []TunnelUse
 	growth     int
 	ordered    bool
 }
@@ -75,11 +87,14 @@ type Table struct {
 func newTable(flows []*Flow, matches []acl.Match) *Table {
 	t := &Table{Flows: flows, cover: acl.Cover(matches, nft.MaxRules)}
 	t.Classifier = acl.NewClassifier(len(matches), func(i int) *acl.Match { return &matches[i] })
-	listed := map[*Tunnel]bool{nil: true}
+	listed, used := map[*Tunnel]bool{nil: true}, map[TunnelUse]bool{}
 	for _, f := range flows {
 		t.growth, t.ordered = max(t.growth, int(f.Growth)), t.ordered || f.isOrdered()
 		if !slices.Contains(t.lengths, f.Length) {
 			t.lengths = append(t.lengths, f.Length)
+		}
+		if use := (TunnelUse{f.Tunnel, f.Carrier, f.Growth}); f.Tunnel != nil && !used[use] {
+			used[use], t.uses = true, append(t.uses, use)
 		}
 		if !listed[f.Tunnel] {
 			listed[f.Tunnel], t.tunnels = true, append(t.tunnels, f.Tunnel)

@@ -75,6 +75,9 @@ func (d directPrograms) sync(o *Options, found []iface, links []netlink.Link) (w
 
 // whyNotDirect returns nothing for an interface whose frames XDP sees, and may take for its own.
 func whyNotDirect(link netlink.Link, links []netlink.Link) string {
+	if isBare(link) {
+		return "it has no Ethernet headers"
+	}
 	a := link.Attrs()
 	switch {
 	case link.Type() == "bond" || slices.ContainsFunc(links, func(l netlink.Link) bool { return l.Attrs().MasterIndex == a.Index }):

@@ -45,8 +45,8 @@ func findInterfaces(node *config.Node, links []netlink.Link) (found []iface, err
 		} else if twin := slices.IndexFunc(found, func(o iface) bool { return o.link == i.link }); twin >= 0 {
 			i.problem = found[twin].name + " and " + name + " are one interface; name it once"
 			i.link, err = nil, errors.Join(err, errors.New(i.problem))
-		} else if kind := i.link.Attrs().EncapType; kind != "ether" {
-			i.problem = fmt.Sprintf("it has no Ethernet header (it is a %s link); name the Ethernet interface beneath it, or leave it out", i.link.Type())
+		} else if !isEthernet(i.link) && !isBare(i.link) {
+			i.problem = fmt.Sprintf("it has neither Ethernet headers nor bare IP packets (it is a %s link); leave it out", i.link.Attrs().EncapType)
 			i.link, err = nil, errors.Join(err, fmt.Errorf("interface %s: %s", name, i.problem))
 		}
 		found = append(found, i)
@@ -129,10 +129,10 @@ func coresOf(found []iface) (cores []loop.Core) {
 }
 
 func addrOf(ip net.IP) netip.Addr {
-	if len(ip) != net.IPv6len {
-		return netip.IPv6Unspecified()
+	if a, ok := netip.AddrFromSlice(ip); ok {
+		return a.Unmap()
 	}
-	return netip.AddrFrom16([16]byte(ip))
+	return netip.IPv6Unspecified()
 }
 
 // syncPipes builds the pipes anew if they are broken, or direct mode's interfaces have changed.

@@ -9,6 +9,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/altmark/altmark/internal/datapath/loop"
+	"github.com/altmark/altmark/internal/wire/option"
 )
 
 // answerRoutes tells the loops the MTUs of the routes that they ask about, until stop closes.
@@ -25,7 +26,9 @@ func answerRoutes(loops *loop.Group, stop <-chan struct{}) {
 			routes, err := netlink.RouteGetWithOptions(q.Dst[:], &netlink.RouteGetOptions{OifIndex: int(q.Ifindex), FIBMatch: true})
 			if link := loops.Machine().Links[q.Ifindex]; err == nil && len(routes) > 0 && link != nil {
 				mtu := routes[0].MTU
-				if mtu == 0 {
+				if mtu == 0 && option.Is4(&q.Dst) {
+					mtu = link.MTU
+				} else if mtu == 0 {
 					mtu = ipv6MTU(link.Name, link.MTU) // nothing announces a change of it
 				}
 				if mtu < link.MTU {

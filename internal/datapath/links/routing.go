@@ -51,7 +51,7 @@ func newRouting() (*routing, error) {
 	if err != nil {
 		return nil, fmt.Errorf("read the routing rules: %w", err)
 	}
-	w, err := watchGroups(1<<(unix.RTNLGRP_IPV6_RULE-1) | 1<<(unix.RTNLGRP_IPV6_NETCONF-1) | unix.RTMGRP_IPV6_ROUTE)
+	w, err := watchGroups(1<<(unix.RTNLGRP_IPV6_RULE-1) | 1<<(unix.RTNLGRP_IPV6_NETCONF-1) | unix.RTMGRP_IPV6_ROUTE | unix.RTMGRP_IPV4_ROUTE)
 	if err != nil {
 		return nil, errors.Join(err, conn.Close())
 	}
@@ -62,7 +62,7 @@ func (r *routing) close() error { return errors.Join(r.conn.Close(), r.watcher.c
 
 // read brings the state up to date.
 func (r *routing) read(t *topology) error {
-	rules, err := r.dump(unix.RTM_GETRULE, 0)
+	rules, err := r.dump(unix.AF_INET6, unix.RTM_GETRULE, 0)
 	if err != nil && !errors.Is(err, unix.EAFNOSUPPORT) && !errors.Is(err, unix.EOPNOTSUPP) {
 		return fmt.Errorf("list the routing rules: %w", err)
 	}
@@ -87,7 +87,7 @@ func (r *routing) read(t *topology) error {
 	// Following comes before reading, so that no change falls in between.
 	err = r.follow(marked)
 	marked = slices.DeleteFunc(marked, func(table uint32) bool {
-		routes, dumpErr := r.dump(unix.RTM_GETROUTE, table)
+		routes, dumpErr := r.dump(unix.AF_INET6, unix.RTM_GETROUTE, table)
 		err = errors.Join(err, dumpErr)
 		next.addMarkTable(routes, t)
 		return len(routes) > maxFollowedRoutes
@@ -123,11 +123,12 @@ func (r *routing) readLocals(s *routingState, t *topology) error {
 			continue
 		}
 		read[table] = true
-		routes, err := r.dump(unix.RTM_GETROUTE, table)
-		if err != nil {
+		six, err := r.dump(unix.AF_INET6, unix.RTM_GETROUTE, table)
+		four, err4 := r.dump(unix.AF_INET, unix.RTM_GETROUTE, table) // where UDP tunnels end
+		if err = errors.Join(err, err4); err != nil {
 			return err
 		}
-		for _, route := range routes {
+		for _, route := range slices.Concat(six, four) {
 			if route.kind == unix.RTN_LOCAL || route.kind == unix.RTN_ANYCAST {
 				s.locals = append(s.locals, bpf.LocalRoute{Table: table, Prefix: route.dst})
 			}
@@ -167,9 +168,9 @@ func (r *routing) follow(tables []uint32) error {
 	return r.watcher.conn.SetBPF(raw)
 }
 
-// dump lists the IPv6 rules, or the IPv6 routes of one table.
-func (r *routing) dump(request netlink.HeaderType, table uint32) (entries []entry, err error) {
-	data := append(make([]byte, 0, headerLen), unix.AF_INET6)[:headerLen]
+// dump lists the rules of a family, or its routes of one table.
+func (r *routing) dump(family uint8, request netlink.HeaderType, table uint32) (entries []entry, err error) {
+	data := append(make([]byte, 0, headerLen), family)[:headerLen]
 	if table != 0 {
 		attrs, _ := netlink.MarshalAttributes([]netlink.Attribute{{Type: unix.RTA_TABLE, Data: binary.NativeEndian.AppendUint32(nil, table)}})
 		data = append(data, attrs...)
@@ -186,7 +187,7 @@ func (r *routing) dump(request netlink.HeaderType, table uint32) (entries []entr
 	return entries, err
 }
 
-// entry is an IPv6 rule or route.
+// entry is a rule or route.
 type entry struct {
 	raw   []byte
 	kind  uint8 // a rule's action, or a route's type
@@ -202,7 +203,7 @@ type entry struct {
 }
 
 func parseEntry(b []byte, rule bool) (e entry, ok bool) {
-	if len(b) < headerLen || b[0] != unix.AF_INET6 {
+	if len(b) < headerLen || b[0] != unix.AF_INET6 && b[0] != unix.AF_INET {
 		return e, false
 	}
 	d, err := netlink.NewAttributeDecoder(b[headerLen:])
@@ -211,6 +212,9 @@ func parseEntry(b []byte, rule bool) (e entry, ok bool) {
 	}
 	e = entry{raw: b, kind: b[atType], flags: binary.NativeEndian.Uint32(b[atFlags:]), table: uint32(b[atTable])}
 	dst := netip.IPv6Unspecified()
+	if b[0] == unix.AF_INET {
+		dst = netip.IPv4Unspecified()
+	}
 	for d.Next() {
 		switch t := d.Type(); {
 		case t == unix.RTA_TABLE: // FRA_TABLE too
@@ -226,7 +230,7 @@ func parseEntry(b []byte, rule bool) (e entry, ok bool) {
 		}
 	}
 	e.dst = netip.PrefixFrom(dst, int(b[atDstLen]))
-	return e, d.Err() == nil && dst.Is6() && e.dst.IsValid()
+	return e, d.Err() == nil && dst.Is4() == (b[0] == unix.AF_INET) && e.dst.IsValid()
 }
 
 // forwardingOf gives the flags for what the sysctls let the packets from an interface do.

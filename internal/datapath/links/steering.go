@@ -28,7 +28,7 @@ func (h *hooks) chained(found []iface) (interfaces []nft.Interface) {
 		if i.link == nil || !i.core {
 			continue
 		}
-		if kind := i.link.Type(); kind == "device" || kind == "veth" || !h.attached[i.index()].SeesEgress() {
+		if kind := i.link.Type(); isEthernet(i.link) && (kind == "device" || kind == "veth" || !h.attached[i.index()].SeesEgress()) {
 			interfaces = append(interfaces, nft.Interface{Name: i.link.Attrs().Name, Index: i.index()})
 		}
 	}

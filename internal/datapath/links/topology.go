@@ -52,6 +52,9 @@ func newTopology(found []iface, links []netlink.Link) *topology {
 		} else {
 			p.role, p.flags, p.exit = bpf.Edge, bpf.LinkEdge|bpf.LinkEnds, true
 		}
+		if isBare(i.link) {
+			p.flags |= bpf.LinkBare
+		}
 	}
 	// Each interface that takes a core interface's frames may have others on top of it in turn.
 	for done, more := map[*place]bool{}, true; more; {
@@ -98,6 +101,16 @@ func (t *topology) spareLowers(p *place) {
 var untaggedUppers = []string{"macvlan", "macvtap", "ipvlan", "ipvtap"}
 
 func isUp(link netlink.Link) bool { return link.Attrs().Flags&net.FlagUp != 0 }
+
+func isEthernet(link netlink.Link) bool { return link.Attrs().EncapType == "ether" }
+
+// isBare is true of an interface whose frames are IP packets, such as WireGuard, tun, xfrm, GRE and PPP. The last two are GRE over IPv6, and a modem's raw IP.
+func isBare(link netlink.Link) bool {
+	return slices.Contains([]string{"none", "tunnel6", "sit", "ipip", "gre", "ppp", "unknown823", "unknown519"}, link.Attrs().EncapType)
+}
+
+// CanUse reports whether an interface can be core or edge.
+func CanUse(link netlink.Link) bool { return isEthernet(link) || isBare(link) }
 
 // isPipe is true of both ends of a pipe.
 func isPipe(link netlink.Link) bool {
@@ -187,10 +200,9 @@ func (t *topology) addOther(p *place) {
 		return // no route leads out of the node by it
 	}
 	p.exit = true
-	switch a.EncapType {
-	case "ether":
+	if isEthernet(p.link) {
 		p.role = bpf.Other
-	case "none", "tunnel6", "sit", "ipip", "ppp":
+	} else if isBare(p.link) {
 		p.role = bpf.Bare
 	}
 }

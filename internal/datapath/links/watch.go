@@ -46,7 +46,8 @@ func (w *watcher) followRoutes(on bool) {
 	if on {
 		change = w.conn.JoinGroup
 	}
-	if on != w.routes && errors.Join(change(unix.RTNLGRP_IPV6_ROUTE), change(unix.RTNLGRP_IPV6_IFADDR)) == nil {
+	if on != w.routes && errors.Join(
+		change(unix.RTNLGRP_IPV6_ROUTE), change(unix.RTNLGRP_IPV6_IFADDR), change(unix.RTNLGRP_IPV4_ROUTE), change(unix.RTNLGRP_IPV4_IFADDR)) == nil {
 		w.routes = on
 	}
 }

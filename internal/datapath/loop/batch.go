@@ -52,6 +52,13 @@ func (f *frame) reroute(ifindex uint32) {
 	f.meta().Flags |= bpf.FlagReroute
 }
 
+// retype follows a change of the packet's IP version.
+func (f *frame) retype() {
+	etherType := f.ip().EtherType()
+	f.link().SetType(etherType)
+	f.meta().SetType(etherType)
+}
+
 // move puts what goes before the packet before its new start: ahead of growing it, or after shrinking it.
 func (f *frame) move(by int) {
 	copy(f.buf[f.start+by-Overhead:], f.buf[f.start-Overhead:f.start])
@@ -91,11 +98,16 @@ func (l *loop) batch(in *port, descs []xsk.Desc) {
 
 // open points f at the packet that starts in d, and reports whether there is one.
 func (l *loop) open(f *frame, d *xsk.Desc) bool {
-	if int(d.Len) < Overhead+option.HeaderLen {
+	if int(d.Len) < Overhead+option.Header4Len {
 		return false // the kernel programs steer no such thing
 	}
 	chunk := d.Addr &^ (xsk.FrameSize - 1)
 	f.buf, f.start, f.drop = l.mem[chunk:d.Addr+uint64(d.Len)], int(d.Addr-chunk)+Overhead, false
+	if gap := f.link().Type(); gap != 0 && gap <= bpf.MaxGap {
+		f.move(int(gap))
+		f.retype()
+		d.Addr, d.Len = d.Addr+uint64(gap), d.Len-uint32(gap)
+	}
 	return true
 }
 
@@ -121,6 +133,9 @@ func (l *loop) rewrite(in *port, f *frame, d *xsk.Desc) (out *port) {
 		matched = l.source(f)
 	case bpf.KindCopy:
 		l.look(f)
+		return nil
+	case bpf.KindCheck:
+		l.answer(f)
 		return nil
 	case bpf.KindEnd:
 		if !l.endPlain(f) {

@@ -31,6 +31,12 @@ type fragment struct {
 	flow     *flows.Flow
 }
 
+// parse reads a packet that may have a mark in any carrier.
+func (c *classifier) parse(p *option.Packet, ip option.IP) {
+	p.Parse(ip, c.settings.MonitorType)
+	p.FindGeneve(ip, c.settings.TunnelPort)
+}
+
 // classify finds the flow of c.packet. Where SRv6 has put an outer header on
 // the packet that matched, inner is that packet's offset.
 func (c *classifier) classify(ip option.IP) (fl *flows.Flow, inner int) {
@@ -39,7 +45,7 @@ func (c *classifier) classify(ip option.IP) (fl *flows.Flow, inner int) {
 	var slot *fragment
 	var datagram uint64
 	if p.Fragment != option.Whole {
-		datagram = option.Mix(option.HashAddress(new(ip.Src()))^option.HashAddress(new(ip.Dst()))>>1, uint64(p.FragmentID))
+		datagram = option.Mix(ip.HashHosts(), uint64(p.FragmentID))
 		slot = &c.fragments[datagram>>32%fragmentSlots]
 		if p.Fragment == option.LaterFragment && slot.datagram == datagram && (slot.flow == nil || !slot.flow.Dead()) {
 			return slot.flow, 0
@@ -64,12 +70,16 @@ func (c *classifier) setKey(ip option.IP, p *option.Packet) {
 	if c.key.Set(new(ip.Src()), new(ip.Dst()), ip.DSCP(), p.Proto, p.SrcPort, p.DstPort); !p.HasPorts {
 		c.key.ClearPorts()
 	}
+	if ip.Is4() {
+		c.key.SetIPv4()
+	}
 }
 
 // carriedKey sets c.key to what c.packet carries: an inner packet, whose offset
 // it returns, or else its own last segment.
 func (c *classifier) carriedKey(ip option.IP) (inner int) {
-	if carried := c.packet.Tunnelled(ip); carried != nil {
+	// IPv4 is taken up only from the agents' own tunnels.
+	if carried := c.packet.Tunnelled(ip); carried.HasHeader() && (!carried.Is4() || !c.packet.Routed()) {
 		if c.inner.Parse(carried, c.settings.MonitorType); c.inner.Problem == option.None {
 			c.setKey(carried, &c.inner)
 			return c.packet.Upper

@@ -68,7 +68,7 @@ func (g *Group) NewMatcher() *Matcher {
 func (m *Matcher) Match(ip option.IP, mono int64) *flows.Flow {
 	m.settings, m.flows, m.mono = m.shared.newestSettings.Load(), m.registry.Current(), mono
 	p := &m.packet
-	if p.Parse(ip, m.settings.MonitorType); p.Problem != option.None || p.Marked() || ip.OnLink() || p.IsControlMessage(ip) ||
+	if m.parse(p, ip); p.Problem != option.None || p.Marked() || ip.OnLink() || p.IsControlMessage(ip) ||
 		p.IsTCPOrUDP() && (m.settings.isExempt(new(ip.Src()), p.SrcPort) || m.settings.isExempt(new(ip.Dst()), p.DstPort)) {
 		return nil
 	}

@@ -29,11 +29,16 @@ type endFlow struct {
 // end counts a marked packet that is leaving the domain, and unmarks it.
 func (l *loop) end(f *frame) {
 	p, m, ip := &l.packet, &l.mark, f.ip()
-	if p.Parse(ip, l.settings.MonitorType); !p.Marked() {
+	if l.parse(p, ip); !p.Marked() {
 		return
 	}
-	p.Read(ip, m)
-	l.countEnd(f)
+	carrier := p.Carrier(ip, func(t option.Tunnel) bool { return f.meta().Flags&bpf.FlagLocal != 0 && l.machine.agentUnwraps(t) })
+	if f.drop = !carrier.Admits(p, ip); f.drop {
+		return
+	}
+	if p.Read(ip, m); m.FlowID != 0 || p.CheckData(ip) == nil {
+		l.countEnd(f)
+	}
 	if m.Ext&option.ExtNotification != 0 && len(l.notifications) < cap(l.notifications) {
 		select {
 		case l.notifications <- bytes.Clone(m.Notification):
@@ -41,13 +46,14 @@ func (l *loop) end(f *frame) {
 		}
 	}
 
-	carrier := p.Carrier(ip, func(t option.Tunnel) bool { return f.meta().Flags&bpf.FlagLocal != 0 && l.machine.agentUnwraps(t) })
 	if m.F && !ip.Multicast() {
 		l.noteTwoWay(ip, carrier)
 	}
 	shrink, keep := carrier.Remove(p, ip)
 	f.drop = !keep
-	f.move(shrink)
+	if f.move(shrink); carrier.Outer {
+		f.retype()
+	}
 	if shrink != 0 && !carrier.Outer && !p.MarkedTwice() {
 		f.meta().Flags |= bpf.FlagClean
 	} else if p.Parse(f.ip(), l.settings.MonitorType); !p.Auth {
@@ -76,7 +82,7 @@ func (l *loop) noteTwoWay(ip option.IP, carrier option.Carrier) {
 		Marking: flows.Marking{Length: m.Period(), Carrier: carrier, Samples: 1, Monitor: true, Reorder: m.Ext&option.ExtNumbered != 0},
 	}
 	if carrier.Outer {
-		request.Tunnel = flows.Endpoints{From: netip.AddrFrom16(ip.Dst()), To: netip.AddrFrom16(ip.Src())}
+		request.Tunnel = flows.Endpoints{From: netip.AddrFrom16(ip.Dst()).Unmap(), To: netip.AddrFrom16(ip.Src()).Unmap()}
 	}
 	l.registry.Request(request)
 }

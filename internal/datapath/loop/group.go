@@ -49,14 +49,14 @@ type Options struct {
 
 // shared is what the loops have in common.
 type shared struct {
-	origin     uint32
-	maxFlows   int64
-	kernel     *bpf.Programs
-	offload    *offload.Table
-	checker    *paths.Checker
-	blocked    *paths.Ledger
-	gaps       *gaps.Log
-	icmpSocket int
+	origin      uint32
+	maxFlows    int64
+	kernel      *bpf.Programs
+	offload     *offload.Table
+	checker     *paths.Checker
+	blocked     *paths.Ledger
+	gaps        *gaps.Log
+	icmpSockets icmpSockets
 
 	newestSettings  atomic.Pointer[Settings]
 	newestMachine   atomic.Pointer[Machine]
@@ -84,7 +84,7 @@ func Start(o Options) (*Group, error) {
 		return nil, err
 	}
 	g := &Group{shared: shared{
-		origin: o.Node, maxFlows: int64(o.MaxFlows), kernel: o.Kernel, offload: o.Offload, gaps: o.Gaps, icmpSocket: icmp,
+		origin: o.Node, maxFlows: int64(o.MaxFlows), kernel: o.Kernel, offload: o.Offload, gaps: o.Gaps, icmpSockets: icmp,
 		checker: o.Paths, blocked: o.Blocked,
 		paths:          (*pathMTUs)(o.Kernel.PathMTUs()),
 		routeQuestions: make(chan RouteQuestion, 64), notifications: make(chan []byte, 1024), departures: make(chan Departure, 256),
@@ -110,7 +110,7 @@ func Start(o Options) (*Group, error) {
 func (g *Group) Close() error {
 	g.each(func(l *loop) { l.stopped = true })
 	g.running.Wait()
-	err := unix.Close(g.shared.icmpSocket)
+	err := g.shared.icmpSockets.close()
 	for _, l := range g.loops {
 		err = errors.Join(err, unix.Close(l.doorbell))
 	}

@@ -1,6 +1,7 @@
 package loop
 
 import (
+	"errors"
 	"fmt"
 	"time"
 
@@ -10,27 +11,32 @@ import (
 	"github.com/altmark/altmark/internal/wire/option"
 )
 
-// Each loop sends this many ICMPv6 errors a second, and this many at once.
+// Each loop sends this many ICMP errors a second, and this many at once.
 const errorRate, errorBurst = 200, 50
 
-// openICMP opens a socket that only sends.
-func openICMP() (int, error) {
-	fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.IPPROTO_ICMPV6)
-	if err != nil {
-		return -1, fmt.Errorf("open an ICMPv6 socket (this needs IPv6 and CAP_NET_RAW): %w", err)
+// icmpSockets only send.
+type icmpSockets struct{ six, four int }
+
+func openICMP() (s icmpSockets, err error) {
+	const kind = unix.SOCK_RAW | unix.SOCK_CLOEXEC | unix.SOCK_NONBLOCK
+	if s.six, err = unix.Socket(unix.AF_INET6, kind, unix.IPPROTO_ICMPV6); err != nil {
+		return s, fmt.Errorf("open an ICMPv6 socket (this needs IPv6 and CAP_NET_RAW): %w", err)
 	}
-	var blockAll unix.ICMPv6Filter
-	for i := range blockAll.Data {
-		blockAll.Data[i] = 1<<32 - 1
+	if s.four, err = unix.Socket(unix.AF_INET, kind, unix.IPPROTO_ICMP); err != nil {
+		return s, errors.Join(fmt.Errorf("open an ICMP socket: %w", err), unix.Close(s.six))
 	}
-	_ = unix.SetsockoptICMPv6Filter(fd, unix.SOL_ICMPV6, unix.ICMPV6_FILTER, &blockAll) // without it, an unread queue fills
-	return fd, nil
+	for _, fd := range []int{s.six, s.four} {
+		// Without a filter that takes nothing, an unread queue fills.
+		_ = unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: 1, Filter: &unix.SockFilter{Code: unix.BPF_RET}})
+	}
+	return s, nil
 }
 
-// icmpSender is one loop's rate limit and buffers for its errors.
+func (s icmpSockets) close() error { return errors.Join(unix.Close(s.six), unix.Close(s.four)) }
+
+// icmpSender is one loop's rate limit and buffer for its errors.
 type icmpSender struct {
 	paidUntil int64
-	to        unix.SockaddrInet6
 	message   option.ErrorMessage
 }
 
@@ -38,37 +44,40 @@ type icmpSender struct {
 // the packet goes on, since TCP ignores one about data that has been acknowledged.
 func (l *loop) tooBig(f *frame, packet option.IP, mtu int) {
 	// Below the minimum MTU there is nothing to ask of the sender.
-	if mtu >= option.MinMTU && l.mayTell(packet) && l.tell(f, l.icmp.message.TooBig(packet, mtu)) {
+	if mtu >= packet.LeastMTU() && l.mayTell(packet) && l.tell(f, packet, l.icmp.message.TooBig(packet, mtu)) {
 		l.counters.tooBig.Add(1)
 	}
 }
 
-// mayTell reports whether an error may go to the packet's sender, and addresses it if so.
+// mayTell reports whether an error may go to the packet's sender.
 func (l *loop) mayTell(packet option.IP) bool {
 	const cost = int64(time.Second / errorRate)
 	s := &l.icmp
-	if !packet.HasHeader() || !packet.HasSender() || s.paidUntil > l.mono+errorBurst*cost {
+	if !packet.HasSender() || s.paidUntil > l.mono+errorBurst*cost {
 		return false
 	}
-	s.to.Addr, s.paidUntil = packet.Src(), max(s.paidUntil, l.mono)+cost
+	s.paidUntil = max(s.paidUntil, l.mono) + cost
 	return true
 }
 
-// tell sends an error by the VRF of f's interface, as the sender's replies would go.
-func (l *loop) tell(f *frame, message []byte) bool {
-	var control []byte
-	if vrf := l.linkOf(f.meta().Ifindex).VRF; vrf != 0 {
-		control = unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: vrf})
+// tell sends an error about a packet by the VRF of f's interface, as the sender's replies would go.
+func (l *loop) tell(f *frame, packet option.IP, message []byte) bool {
+	vrf, to := l.linkOf(f.meta().Ifindex).VRF, packet.Src()
+	if packet.Is4() {
+		return unix.Sendmsg(l.icmpSockets.four, message, unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(vrf)}), &unix.SockaddrInet4{Addr: [4]byte(to[12:])}, 0) == nil
 	}
-	return unix.Sendmsg(l.icmpSocket, message, control, &l.icmp.to, 0) == nil
+	return unix.Sendmsg(l.icmpSockets.six, message, unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: vrf}), &unix.SockaddrInet6{Addr: to}, 0) == nil
 }
 
-// correct deals with an ICMPv6 error that quotes a marked packet, as it leaves the domain.
+// correct deals with an ICMP error that quotes a marked packet, as it leaves the domain.
 func (l *loop) correct(f *frame) {
 	p, q, ip := &l.packet, &l.inner, f.ip()
 	p.Parse(ip, l.settings.MonitorType)
 	quote := option.IP(p.Quote(ip))
-	if q.Parse(quote, l.settings.MonitorType); !q.Marked() {
+	// An error of IPv4 may quote too little to show the mark.
+	l.parse(q, quote)
+	toTunnel := q.HasPorts && q.DstPort == l.settings.TunnelPort && l.machine.isOwnTunnel(quote.Endpoints())
+	if !toTunnel && (!q.Marked() || q.InGeneve()) {
 		return
 	}
 	mtu := p.TooBig(ip)
@@ -82,7 +91,7 @@ func (l *loop) correct(f *frame) {
 	}
 	if inner := q.Carrier(quote, l.machine.isOwnTunnel).Inner(q); inner != 0 {
 		l.relay(f, quote[inner:], mtu, inner)
-	} else if f.meta().Flags&bpf.FlagPassing == 0 {
+	} else if q.Marked() && f.meta().Flags&bpf.FlagPassing == 0 {
 		// A source has now learned the MTU, and leaves unmarked the packets that have no room. Another node cannot.
 		f.move(p.Correct(ip, q, q.Adapts() || len(l.flows.Lengths()) == 0))
 		l.counters.corrected.Add(1)
@@ -94,11 +103,12 @@ func (l *loop) correct(f *frame) {
 func (l *loop) relay(f *frame, packet option.IP, mtu, size int) {
 	l.inner.Parse(packet, l.settings.MonitorType)
 	switch {
+	case !packet.HasHeader() || l.inner.IsControlMessage(packet):
 	case mtu != 0 && l.inner.Adapts():
-		l.tooBig(f, packet, max(mtu-size, option.MinMTU))
+		l.tooBig(f, packet, max(mtu-size, packet.LeastMTU()))
 	case mtu != 0:
-		l.tooBig(f, packet, max(mtu, option.MinMTU))
-	case !packet.Multicast() && l.mayTell(packet) && l.tell(f, l.icmp.message.Unreachable(packet)):
+		l.tooBig(f, packet, max(mtu, packet.LeastMTU()))
+	case !packet.Multicast() && l.mayTell(packet) && l.tell(f, packet, l.icmp.message.Unreachable(packet)):
 		l.counters.corrected.Add(1)
 	}
 }

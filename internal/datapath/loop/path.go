@@ -27,27 +27,26 @@ type recentPath struct {
 
 // findWay sets l.way for a flow's packet that is still as it came.
 func (l *loop) findWay(f *frame, fl *flows.Flow) {
-	w, ip := &l.way, f.ip()
-	w.To, w.Ifindex, w.tunnel, w.path, w.refusal = ip.Dst(), f.meta().Ifindex, nil, nil, noReason
-	if fl.Tunnel != nil {
-		if w.tunnel = fl.Tunnel.PathFrom(l.linkOf(w.Ifindex).VRF); w.tunnel == nil {
-			w.refusal = reasonNoRoute
-			return
+	w, meta, marks := &l.way, f.meta(), paths.Marks{Carrier: fl.Carrier, Growth: fl.Growth, MonitorType: l.settings.MonitorType}
+	w.tunnel, w.path, w.refusal = nil, nil, noReason
+	if fl.Tunnel == nil {
+		w.Way = paths.Way{To: f.ip().Dst(), Ifindex: meta.Ifindex, Mark: meta.Mark, Marks: marks}
+		if l.settings.PathCheck && !option.IsGroup(&w.To) {
+			l.checkWay(fl)
 		}
-		w.To, w.Ifindex = w.tunnel.To, w.tunnel.Ifindex
-	}
-	if l.settings.PathCheck && !option.IsGroup(&w.To) {
-		l.checkWay(f, fl)
+	} else if w.tunnel = fl.Tunnel.PathFrom(l.linkOf(meta.Ifindex).VRF); w.tunnel == nil {
+		w.refusal = reasonNoRoute
+	} else {
+		w.Way = paths.Through(w.tunnel, marks)
+		w.Native = f.ip().Dst()
+		l.checkWay(fl)
 	}
 }
 
-func (l *loop) checkWay(f *frame, fl *flows.Flow) {
+func (l *loop) checkWay(fl *flows.Flow) {
 	// A blocked flow's period is told so much at a time.
 	const stretch = int64(100 * time.Millisecond)
 	w, r := &l.way, &l.recentPath
-	if w.Header, w.Mark = paths.HeaderOf(fl.Carrier, int(fl.Growth)), 0; w.tunnel == nil {
-		w.Mark = f.meta().Mark
-	}
 	if key := w.Key(); key != r.key || r.path == nil || l.mono-r.at > int64(time.Second) {
 		*r = recentPath{key, l.checker.Find(&w.Way), l.mono}
 	}
@@ -61,5 +60,16 @@ func (l *loop) checkWay(f *frame, fl *flows.Flow) {
 			l.blocked.Note(fl, found, l.mono, l.mono+stretch)
 		}
 	case paths.Passes, paths.Silent:
+	}
+}
+
+// answer passes on a check of a tunnel that ends here.
+func (l *loop) answer(f *frame) {
+	p, ip := &l.packet, f.ip()
+	l.parse(p, ip)
+	carrier, data := p.Carrier(ip, func(option.Tunnel) bool { return true }), p.CheckData(ip)
+	if carrier.Outer && data != nil {
+		back := paths.Way{To: ip.Src(), From: ip.Dst(), VRF: l.linkOf(f.meta().Ifindex).VRF, Marks: paths.Marks{Carrier: carrier}}
+		l.checker.Answer(paths.Question{Back: back, Port: p.SrcPort, Data: [option.CheckLen]byte(data)})
 	}
 }

@@ -16,6 +16,7 @@ type Settings struct {
 	Expected map[uint32]time.Duration
 	// Exempt are the TCP and UDP endpoints whose traffic is never steered. An unspecified address stands for any.
 	Exempt      []netip.AddrPort
+	TunnelPort  uint16
 	MonitorType uint8
 	Invert      bool
 	PathCheck   bool
@@ -46,7 +47,7 @@ func (s *Settings) CountsLike(o *Settings) bool {
 			}
 		}
 	}
-	return s.Period == o.Period && s.ReadDelay == o.ReadDelay && s.MonitorType == o.MonitorType && s.Invert == o.Invert
+	return s.Period == o.Period && s.ReadDelay == o.ReadDelay && s.MonitorType == o.MonitorType && s.Invert == o.Invert && s.TunnelPort == o.TunnelPort
 }
 
 // Link is what a loop needs to know of an interface.

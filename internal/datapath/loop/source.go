@@ -80,7 +80,7 @@ func (l *loop) fits(f *frame, fl *flows.Flow, inner int) reason {
 	if why := fl.Carrier.Refuses(p, ip, growth); why != option.None {
 		return reason(why)
 	}
-	if size := p.Len + growth; size > option.MinMTU {
+	if size := p.Len + growth; size > fl.Carrier.LeastMTU() {
 		mtu := l.mtu(w.Ifindex, &w.To)
 		if last := p.LastSegment(ip); last != nil && w.tunnel == nil {
 			mtu = l.paths.limit(last, l.mono, mtu)
@@ -149,6 +149,9 @@ func (l *loop) markAndCount(f *frame, fl *flows.Flow) {
 	f.move(-growth)
 	fl.Carrier.Add(p, f.buf, start, outer, m, l.settings.MonitorType)
 	ip := f.ip()
+	if outer != nil {
+		f.retype()
+	}
 
 	c := own.Meter.Find(&own.Slot, n).ByExit(exit)
 	if c == nil {
@@ -233,5 +236,5 @@ func (l *loop) addNotification(f *frame, fl *flows.Flow, alone bool) {
 func (l *loop) hasRoom(f *frame, fl *flows.Flow) bool {
 	growth := fl.Carrier.Growth(&l.mark)
 	// Within the minimum MTU, no link further on can refuse it.
-	return fl.Carrier.Refuses(&l.packet, f.ip(), growth) == option.None && growth <= f.headroom() && l.packet.Len+growth <= option.MinMTU
+	return fl.Carrier.Refuses(&l.packet, f.ip(), growth) == option.None && growth <= f.headroom() && l.packet.Len+growth <= fl.Carrier.LeastMTU()
 }

@@ -29,6 +29,9 @@ func (n *network) until(want Verdict, limit time.Duration) time.Duration {
 	for ; n.verdict != want && n.now-start < int64(limit); n.now += int64(tick) {
 		if n.due <= n.now {
 			for _, p := range n.begin(n.now) {
+				if p >= header && !n.tunnel {
+					continue
+				}
 				if n.sent++; n.passes(p) {
 					n.onTheWay = append(n.onTheWay, answerAt{echo{round: n.round, probe: p}, n.now + int64(n.roundTrip)})
 				}
@@ -101,29 +104,47 @@ func TestRandomLossIsNotTakenForABlock(t *testing.T) {
 	}
 }
 
+func TestATunnelIsUsedOnlyWhileItsEndIsKnownToUnwrap(t *testing.T) {
+	only := func(kinds ...probe) func(probe) bool { return func(p probe) bool { return slices.Contains(kinds, p) } }
+	for name, c := range map[string]struct {
+		before, after func(probe) bool
+		want          Verdict
+	}{
+		"it never answers":                  {none, none, Blocked},
+		"its agent dies":                    {all, only(plain, header), Blocked},
+		"its agent dies behind a firewall":  {only(same), none, Blocked},
+		"it dies, and another way is there": {all, only(native), Blocked},
+		"the path is cut":                   {all, none, Silent},
+	} {
+		n := &network{check: check{tunnel: true}, roundTrip: 40 * time.Millisecond, passes: c.before}
+		n.until(Silent, 10*time.Second)
+		n.passes = c.after
+		if took := n.until(c.want, 3*time.Second); took >= 3*time.Second || n.until(Passes, time.Minute) < time.Minute || n.verdict != c.want {
+			t.Errorf("%s: the verdict is %v, after %v", name, n.verdict, took)
+		}
+	}
+}
+
 func checkDecode(t *testing.T, b []byte) {
-	if e, ok := decodeAnswer(b); ok && !bytes.Equal(e.encode(echoReply)[8:echoLen-3], b[8:echoLen-3]) {
+	if e, ok := decodeEcho(b); ok && !bytes.HasSuffix(b[:len(b)-2], e.encode()[:22]) {
 		t.Fatalf("%x was read as %+v", b, e)
 	}
 }
 
-func TestAnswersAreReadBack(t *testing.T) {
+func TestEchoesAreReadBack(t *testing.T) {
 	r := rand.New(rand.NewPCG(3, 4))
 	for range 2000 {
-		want := echo{r.Uint64(), r.Uint32(), probe(r.IntN(int(probes)))}
-		b := want.encode(echoReply)
-		if got, ok := decodeAnswer(b); !ok || got != want {
+		want := echo{r.Uint64(), r.Uint32(), probe(r.IntN(int(probes))), echoFlags(r.IntN(4))}
+		b := append(make([]byte, r.IntN(40)), want.encode()...)
+		if got, ok := decodeEcho(b); !ok || got != want {
 			t.Fatalf("%+v came back as %+v", want, got)
-		}
-		if _, ok := decodeAnswer(want.encode(echoRequest)); ok {
-			t.Fatal("a request was taken for an answer")
 		}
 		b[r.IntN(len(b))] ^= 1 << r.IntN(8)
 		checkDecode(t, b[:len(b)-r.IntN(2)*r.IntN(len(b))])
 	}
 }
 
-func FuzzAnswer(f *testing.F) {
-	f.Add(echo{1, 2, same}.encode(echoReply))
+func FuzzEcho(f *testing.F) {
+	f.Add(echo{1, 2, same, leaving}.encode())
 	f.Fuzz(checkDecode)
 }

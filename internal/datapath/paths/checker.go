@@ -5,21 +5,25 @@ import (
 	"log/slog"
 	"maps"
 	"math/rand/v2"
+	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sys/unix"
 	"golang.org/x/time/rate"
 
 	"github.com/altmark/altmark/internal/measure/record"
+	"github.com/altmark/altmark/internal/wire/option"
 	"github.com/altmark/altmark/timesync"
 )
 
 // Limits of a Checker.
 const (
-	Rate     = 50 // echoes a second, and as many at once
-	MaxPaths = 4096
+	// Rate is in echoes a second, and as many at once. The tunnels have TunnelRate beside it.
+	Rate, TunnelRate = 50, 1000
+	MaxPaths         = 4096
 )
 
 const (
@@ -32,32 +36,38 @@ const (
 
 // Checker keeps the paths, and checks those that have traffic. Any goroutine may use it.
 type Checker struct {
-	table    atomic.Pointer[map[Key]*Path] // replaced whole
-	requests chan Way
-	echoes   *echoes
-	changed  func()
-	log      *slog.Logger
-	stop     chan struct{}
-	running  sync.WaitGroup
+	table       atomic.Pointer[map[Key]*Path] // replaced whole
+	requests    chan Way
+	questions   chan Question
+	leave, left chan struct{}
+	changed     func()
+	log         *slog.Logger
+	stop        chan struct{}
+	running     sync.WaitGroup
 
 	// These belong to run.
 	byToken map[uint64]*Path
-	budget  *rate.Limiter
-	logging *rate.Limiter
+	sockets sockets
+	askers  map[uint64]*asker // by token
+	leaving bool
+
+	budget, tunnelBudget, answering, logging *rate.Limiter
 }
 
 // Open starts a Checker. It calls changed after packets have ceased to be marked for a path, and after a path has ceased to be blocked.
 func Open(changed func(), log *slog.Logger) (*Checker, error) {
-	e, err := openEchoes()
-	if err != nil {
+	c := &Checker{
+		requests: make(chan Way, 256), questions: make(chan Question, 1024), leave: make(chan struct{}), left: make(chan struct{}, 1),
+		changed: changed, log: log, stop: make(chan struct{}),
+		byToken: map[uint64]*Path{}, askers: map[uint64]*asker{}, sockets: sockets{open: map[socketKey]*os.File{}, answers: make(chan echo, TunnelRate)},
+		budget: rate.NewLimiter(Rate, Rate), tunnelBudget: rate.NewLimiter(TunnelRate, TunnelRate),
+		answering: rate.NewLimiter(answerRate, answerRate), logging: rate.NewLimiter(rate.Every(10*time.Second), 20),
+	}
+	// The other sockets need no more privilege than this one.
+	if _, err := c.sockets.socket(socketKey{proto: unix.IPPROTO_ICMPV6}); err != nil {
 		return nil, err
 	}
-	c := &Checker{
-		requests: make(chan Way, 256), echoes: e, changed: changed, log: log, stop: make(chan struct{}),
-		byToken: map[uint64]*Path{}, budget: rate.NewLimiter(Rate, Rate), logging: rate.NewLimiter(rate.Every(10*time.Second), 20),
-	}
 	c.table.Store(&map[Key]*Path{})
-	c.running.Go(e.receive)
 	c.running.Go(c.run)
 	return c, nil
 }
@@ -65,9 +75,8 @@ func Open(changed func(), log *slog.Logger) (*Checker, error) {
 // Close ends the Checker.
 func (c *Checker) Close() error {
 	close(c.stop)
-	err := c.echoes.file.Close()
 	c.running.Wait()
-	return err
+	return c.sockets.close()
 }
 
 // Find returns the way's path. If there is none yet, it asks for one and returns nil. It never waits.
@@ -89,13 +98,13 @@ func (c *Checker) Findings() (all []*Finding) {
 		all = append(all, p.finding.Load())
 	}
 	slices.SortFunc(all, func(a, b *Finding) int {
-		return cmp.Or(cmp.Compare(b.Verdict, a.Verdict), slices.Compare(a.Way.To[:], b.Way.To[:]), cmp.Compare(a.Way.Size, b.Way.Size))
+		return cmp.Or(cmp.Compare(b.Verdict, a.Verdict), slices.Compare(a.Way.To[:], b.Way.To[:]), cmp.Compare(a.Way.Growth, b.Way.Growth))
 	})
 	return all
 }
 
 func (c *Checker) run() {
-	timer := time.NewTimer(0)
+	timer, ticking, leave := time.NewTimer(0), true, c.leave
 	for {
 		select {
 		case <-c.stop:
@@ -103,19 +112,37 @@ func (c *Checker) run() {
 		case w := <-c.requests:
 			if c.admit(w) {
 				c.sendDue()
-				timer.Reset(tick)
 			}
-		case a := <-c.echoes.answers:
-			if p := c.byToken[a.token]; p != nil {
-				p.answer(a.probe, a.round, timesync.Monotonic())
-				c.publish(p)
-			}
+		case a := <-c.sockets.answers:
+			c.hear(a)
+		case q := <-c.questions:
+			c.reply(&q)
+		case <-leave:
+			leave, c.leaving = nil, true
+			c.tendAskers()
 		case <-timer.C:
-			if c.sendDue(); len(c.byToken) > 0 {
-				timer.Reset(tick)
-			}
+			ticking = false
+			c.sendDue()
+			c.tendAskers()
+		}
+		if !ticking && (len(c.byToken)+len(c.askers) > 0 || c.leaving) {
+			ticking = true
+			timer.Reset(tick)
 		}
 	}
+}
+
+func (c *Checker) hear(a echo) {
+	p := c.byToken[a.token]
+	if p == nil {
+		return
+	}
+	if a.flags&leaving != 0 && p.tunnel {
+		p.leave(timesync.Monotonic())
+	} else {
+		p.answer(a.probe, a.round, timesync.Monotonic())
+	}
+	c.publish(p)
 }
 
 // admit adds the paths that have been asked for, of which w's is the first. It reports whether any was new.
@@ -124,8 +151,9 @@ func (c *Checker) admit(w Way) bool {
 	added := map[Key]*Path{}
 	for waiting := len(c.requests); ; waiting-- {
 		if key := w.Key(); old[key] == nil && added[key] == nil && len(c.byToken) < MaxPaths {
-			p := &Path{way: w, token: rand.Uint64(), check: check{due: now}}
+			p := &Path{way: w, token: rand.Uint64(), check: check{due: now, tunnel: w.Carrier.Outer}}
 			p.usedAt.Store(now)
+			p.wants.Store(p.tunnel)
 			p.finding.Store(&Finding{Way: w})
 			added[key], c.byToken[p.token] = p, p
 		}
@@ -168,35 +196,47 @@ func (c *Checker) sendDue() {
 	}
 	slices.SortFunc(due, func(a, b *Path) int { return cmp.Or(cmp.Compare(urgency(b), urgency(a)), cmp.Compare(a.due, b.due)) })
 	for _, p := range due {
-		if c.budget.Tokens() < float64(probes) {
-			return
+		budget := c.budget
+		if p.tunnel {
+			budget = c.tunnelBudget
 		}
-		c.sendRound(p, now)
+		if budget.Tokens() >= float64(probes) {
+			c.sendRound(p, budget, now)
+		}
 	}
 }
 
-func (c *Checker) sendRound(p *Path, now int64) {
-	if p.wants.Store(p.round > 0 && p.round > max(p.answered[plain], p.answered[same])); p.wants.Load() {
-		if other := p.offered.Swap(nil); other != nil {
-			p.way = *other
-		}
+func (c *Checker) sendRound(p *Path, budget *rate.Limiter, now int64) {
+	missed := p.round > max(p.answered[plain], p.answered[same])
+	if other := p.offered.Swap(nil); other != nil && (missed || p.tunnel) {
+		p.way = *other
 	}
+	p.wants.Store(missed || p.tunnel && p.way.Native == option.Address{})
 	round := p.begin(now)
+	c.publish(p) // so that an echo says truly whether packets are still wrapped
 	// A filter that drops every second packet, or all but the first of a burst, must favour neither.
-	rand.Shuffle(len(round), func(i, j int) { round[i], round[j] = round[j], round[i] })
+	if !p.tunnel {
+		rand.Shuffle(len(round), func(i, j int) { round[i], round[j] = round[j], round[i] })
+	}
 	for _, kind := range round {
-		header, useful := kind.of(p.way.Header)
-		if !useful {
-			continue
-		}
-		w := p.way
-		w.Header = header
-		c.budget.Allow()
-		if err := c.echoes.send(&w, echo{p.token, p.round, kind}); err != nil && kind == same {
+		if h, useful := kind.of(&p.way); useful && budget.Allow() && c.sendProbe(p, kind, h) != nil && kind == same {
 			p.giveUp()
+			c.publish(p)
 		}
 	}
-	c.publish(p)
+}
+
+func (c *Checker) sendProbe(p *Path, kind probe, h Header) error {
+	e := echo{token: p.token, round: p.round, probe: kind}
+	switch {
+	case kind == native:
+		return c.sockets.ping(&Way{To: p.way.Native, VRF: p.way.VRF}, h, false, e)
+	case kind != same || !p.tunnel:
+		return c.sockets.ping(&p.way, h, false, e)
+	case !p.verdict.Marks():
+		e.flags = notWrapping
+	}
+	return c.sockets.pingThrough(&p.way, e)
 }
 
 // publish tells the loops of a change of the path's finding.
@@ -219,7 +259,7 @@ func (c *Checker) publish(p *Path) {
 	if (found.Verdict == Blocked) == (old.Verdict == Blocked) {
 		return
 	}
-	if found.Verdict == Blocked && old.Verdict == Passes {
+	if found.Verdict == Blocked && old.Verdict == Passes && !p.tunnel {
 		c.doubtOthers(p, now)
 	}
 	c.changed()

@@ -19,7 +19,11 @@ func Describe(findings []*Finding, nameOf func(ifindex int) string) *health.Path
 		}
 		w := &f.Way
 		p := health.Path{
-			To: netip.AddrFrom16(w.To).String(), Interface: nameOf(int(w.Ifindex)), Header: w.String(), Bytes: int(w.Size), Verdict: f.Verdict.String(),
+			To: netip.AddrFrom16(w.To).Unmap().String(), Interface: nameOf(int(w.Ifindex)), Header: w.Header().String(), Bytes: int(w.Growth),
+			Tunnel: w.Carrier.Outer, Verdict: f.Verdict.String(),
+		}
+		if w.Carrier.Port != 0 {
+			p.Header = "Geneve"
 		}
 		if f.Flaw != nil {
 			p.Problem = f.Flaw.Detail

@@ -3,6 +3,8 @@
 // A Checker sends echoes to a destination in each subnet that has traffic: one with a
 // header of the mark's kind and size, and in doubt a plain one beside it. The header
 // has no mark in it, so no node counts it. An agent where the flow ends takes it off.
+//
+// A tunnel's echo goes through the tunnel, so only an end that unwraps answers it.
 package paths
 
 import (
@@ -12,6 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/altmark/altmark/internal/datapath/flows"
 	"github.com/altmark/altmark/internal/measure/record"
 	"github.com/altmark/altmark/internal/wire/option"
 )
@@ -24,7 +27,7 @@ const (
 	Unchecked Verdict = iota
 	Passes
 	Silent  // nothing answers, with the header or without
-	Blocked // only plain echoes are answered
+	Blocked // only plain echoes are answered, or a tunnel's end is not known to unwrap
 )
 
 func (v Verdict) String() string { return [...]string{"unchecked", "passes", "silent", "blocked"}[v] }
@@ -38,14 +41,6 @@ type Header struct {
 	Size     uint8
 }
 
-// HeaderOf returns the header that a carrier adds, given how much it makes a packet grow.
-func HeaderOf(c option.Carrier, growth int) Header {
-	if c.Outer {
-		growth -= option.HeaderLen
-	}
-	return Header{c.Scope == option.HopByHop, uint8(growth)}
-}
-
 func (h Header) String() string {
 	if h.HopByHop {
 		return "Hop-by-Hop"
@@ -53,27 +48,59 @@ func (h Header) String() string {
 	return "Destination Options"
 }
 
+// Marks says what a flow's packets get.
+type Marks struct {
+	Carrier     option.Carrier
+	Growth      uint16
+	MonitorType uint8
+}
+
+// Header returns the options header that they get, if any.
+func (m Marks) Header() Header {
+	switch {
+	case m.Carrier.Port != 0:
+		return Header{}
+	case m.Carrier.Outer:
+		m.Growth -= option.HeaderLen
+	}
+	return Header{m.Carrier.Scope == option.HopByHop, uint8(m.Growth)}
+}
+
 // Way is where a packet is going, and what it would get.
 type Way struct {
 	To option.Address
 	// Ifindex is the interface that it leaves by, or 0 to leave that to the route. Mark is its firewall mark.
 	Ifindex, Mark uint32
-	Header
+	Marks
+	// These are for a tunnel. Native is the packet's own destination, if one is known.
+	From, Native option.Address
+	VRF          uint32
 }
 
-// Key tells paths apart. The hosts of one /64 share a path.
+// Through returns the way through a tunnel.
+func Through(t *flows.TunnelPath, m Marks) Way {
+	return Way{To: t.To, Ifindex: t.Ifindex, Marks: m, From: t.From, VRF: t.VRF}
+}
+
+// Key tells paths apart. The hosts of one /64 share a path, but each tunnel has its own.
 type Key struct {
-	subnet uint64
+	subnet, tunnel uint64
 	exit
 }
 
 type exit struct {
 	ifindex uint32
-	Header
+	Marks
 }
 
 // Key returns the key of the way's path.
-func (w *Way) Key() Key { return Key{binary.BigEndian.Uint64(w.To[:]), exit{w.Ifindex, w.Header}} }
+func (w *Way) Key() Key {
+	k := Key{subnet: binary.BigEndian.Uint64(w.To[:]), exit: exit{w.Ifindex, w.Marks}}
+	if w.Carrier.Outer {
+		k.tunnel = option.Mix(option.HashAddress(&w.From), binary.BigEndian.Uint64(w.To[8:]))
+	}
+	return k
+}
 
 // Path is the way to one subnet for one kind of header. Any goroutine may use its methods.
 type Path struct {
@@ -115,20 +142,35 @@ func (p *Path) Use(mono int64) *Finding {
 
 // Offer gives the path another destination to try, if it wants one. p may be nil.
 func (p *Path) Offer(w *Way) {
-	if p != nil && p.wants.Load() && w.To != p.finding.Load().Way.To && p.wants.Swap(false) {
+	if p != nil && p.wants.Load() && w.destination() != p.finding.Load().Way.destination() && p.wants.Swap(false) {
 		p.offered.Store(new(*w))
 	}
 }
 
+// destination is that of the packet itself.
+func (w *Way) destination() option.Address {
+	if w.Carrier.Outer {
+		return w.Native
+	}
+	return w.To
+}
+
 // describe says what a blocked path drops, and what would pass. It fits a flaw's detail.
 func (p *Path) describe() string {
-	found := fmt.Sprintf("the path to %v drops %v", netip.AddrFrom16(p.way.To), p.way.Header)
+	to, h := netip.AddrFrom16(p.way.To).Unmap(), p.way.Header()
+	found := fmt.Sprintf("the path to %v drops %v", to, h)
 	switch {
+	case p.hasLeft:
+		return fmt.Sprintf("the agent at %v has stopped", to)
+	case p.way.Carrier.Port != 0:
+		return fmt.Sprintf("no agent answers at %v: check it, its tunnel.allow, and UDP port %d", to, p.way.Carrier.Port)
+	case p.tunnel && (p.wouldPass(header) || !p.reachable):
+		return fmt.Sprintf("no agent unwraps at %v, or the path drops IP-in-IP", to)
 	case p.wouldPass(smaller):
-		return fmt.Sprintf(`%s of %d bytes; option = "altmark" would pass`, found, p.way.Size)
+		return fmt.Sprintf(`%s of %d bytes; option = "altmark" would pass`, found, h.Size)
 	case !p.wouldPass(otherKind):
-		return fmt.Sprintf("%s, and %v too", found, Header{HopByHop: !p.way.HopByHop})
-	case p.way.HopByHop:
+		return fmt.Sprintf(`%s and %v; try encap = "udp"`, found, Header{HopByHop: !h.HopByHop})
+	case h.HopByHop:
 		return found + `; scope = "end-to-end" would pass`
 	}
 	return found + `; scope = "hop-by-hop" would pass`

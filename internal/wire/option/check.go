@@ -85,3 +85,11 @@ func (t *Tunnel) echoAfter(room int, answer bool, data []byte) (*Packet, []byte)
 	p.Parse(ip, 0)
 	return &p, buf
 }
+
+// IsEchoAnswer reports whether a raw ICMP socket has received an echo's answer. One of IPv4 gives the IP header too.
+func IsEchoAnswer(b []byte, four bool) bool {
+	if !four {
+		return len(b) > 0 && b[0] == icmpEchoReply
+	}
+	return IP(b).HasHeader() && len(b) > IP(b).header4Len() && b[IP(b).header4Len()] == icmp4EchoReply
+}

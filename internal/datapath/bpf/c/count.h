@@ -246,7 +246,7 @@ static __always_inline struct flow *open_arrival(const struct ip6 *ip, const str
 // caller has that at hand. It returns 0, or NO_ROOM.
 __noinline int count(struct packet *p, struct tally *tally, __u32 role, __u64 now, struct flow *f)
 {
-	if (!p || !tally)
+	if (!p || !tally || tally->mark.check)
 		return 0;
 	struct flow_key key = tally->key;
 	key.flow |= (__u64)(role >> 8) << DETAIL_SHIFT;

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: BSD-3-Clause OR GPL-2.0-only
 // Finding a source's packets where nftables does not see them: in XDP, after a
-// tc redirect, and on an interface that has no chain.
+// tc redirect, on an interface that has no chain, and in IPv4.
 #pragma once
 
+#include "bare.h"
 #include "layout.h"
-#include "links.h"
 
 __noinline int rule_holds(__u32 i, struct fields *f, __u32 addresses_only)
 {
@@ -38,10 +38,10 @@ static __always_inline int is_covered(struct fields *f)
 }
 
 // covers_plain is is_covered for TCP or UDP with no extension header.
-__noinline int covers_plain(struct __sk_buff *skb)
+__noinline int covers_plain(struct __sk_buff *skb, __u32 start)
 {
 	struct fields f;
-	return read_plain_fields(skb, &f) && is_covered(&f);
+	return read_plain_fields(skb, start, &f) && is_covered(&f);
 }
 
 // covers is the same for any packet, and takes what the rules of nftables take.
@@ -71,6 +71,9 @@ __noinline int divert(struct __sk_buff *skb)
 		add_stat(STAT_STALLED, skb->gso_segs ?: 1);
 		return NEXT;
 	}
+	// A tunnel that has put its own header first needs that back.
+	if (is_bare(skb) && (gap_of(skb) || !add_ethernet(skb)))
+		return NEXT;
 	skb->cb[0] = skb->ifindex;
 	skb->tc_index = TAG_DIVERTED;
 	return bpf_redirect(shared.divert_to, 0);

@@ -28,7 +28,8 @@ struct {
 // is_wanted is true when a flow of this source may hold the packet.
 static __always_inline int is_wanted(struct fields *f)
 {
-	return !shared.has_ordered && !is_exempt((__u8 *)&f->addr[0], f->value[1]) && !is_exempt((__u8 *)&f->addr[2], f->value[2]) && is_covered(f);
+	return !shared.has_ordered && f->value[2] != shared.tunnel_port && !is_exempt((__u8 *)&f->addr[0], f->value[1]) &&
+	       !is_exempt((__u8 *)&f->addr[2], f->value[2]) && is_covered(f);
 }
 
 // has_ipsec is true while the namespace has an IPsec policy, which only the kernel's own

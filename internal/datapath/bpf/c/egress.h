@@ -15,7 +15,7 @@ __noinline int pass_on(struct __sk_buff *skb, struct packet *p)
 		return NEXT;
 	struct tally t;
 	read_tally(skb, p, &t);
-	__u32 exit = exit_of(skb->ifindex, next_hop_of(skb));
+	__u32 exit = exit_of(skb->ifindex, p->start == ETHERNET ? next_hop_of(skb) : 0);
 	if (shared.count_egress && is_for_every_hop(p))
 		count(p, &t, with_detail(ROLE_TRANSIT_EGRESS, exit), bpf_ktime_get_ns(), 0);
 	// An exit needs only its period, for which the coarse clock will do.
@@ -32,13 +32,14 @@ int core_egress(struct __sk_buff *skb)
 	// A tc or nftables redirect brings a packet here without passing netfilter's forward hook.
 	if (tag == TAG_ENDED && !is_tagged(skb) && flags_of(skb->ingress_ifindex) & LINK_INWARD)
 		note_wrong_end(skb->ifindex, bpf_ktime_get_ns());
-	if (is_plain(skb, ETHERNET))
-		return may_divert(tag) && covers_plain(skb) ? divert(skb) : NEXT;
+	__u32 start = start_of(skb);
+	if (is_plain(skb, start))
+		return may_divert(tag) && covers_plain(skb, start) ? divert(skb) : NEXT;
 	int is_inward = flags_of(skb->ingress_ifindex) & LINK_INWARD;
 	if (is_tagged(skb) || (!is_inward && !may_divert(tag)))
 		return NEXT;
 	struct packet p = {};
-	parse(skb, &p, ETHERNET);
+	parse(skb, &p, start);
 	if (is_marked(&p))
 		return is_inward ? pass_on(skb, &p) : NEXT;
 	return may_divert(tag) && covers(skb, &p) && !is_control(skb, &p) ? divert(skb) : NEXT;
@@ -76,13 +77,16 @@ __noinline int note_ended(struct __sk_buff *skb, struct packet *p, __u64 now)
 SEC("tc")
 int edge_egress(struct __sk_buff *skb)
 {
-	if (take_tag(skb) == TAG_RETURNED || is_plain(skb, ETHERNET) || is_tagged(skb))
+	__u32 start = start_of(skb);
+	if (take_tag(skb) == TAG_RETURNED || is_plain(skb, start) || is_tagged(skb))
 		return NEXT;
 	struct packet p = {};
-	parse(skb, &p, ETHERNET);
+	parse(skb, &p, start);
 	if (!is_marked(&p))
-		return quotes_marked(skb, &p) ? hand_over(skb, &p, KIND_ERROR, FLAG_EGRESS, 0) : NEXT;
+		return !is_four(&p.ip) && quotes_marked(skb, &p) ? hand_over(skb, &p, KIND_ERROR, FLAG_EGRESS, 0) : NEXT;
 	__u32 in = flags_of(skb->ingress_ifindex);
+	if (in_geneve(&p))
+		return in & LINK_INWARD ? pass_on(skb, &p) : NEXT;
 	if (p.has_auth) { // its sender marked it, and the receiver checks that
 		if (in & LINK_INWARD && !is_multicast(&p.ip))
 			end_here(skb, &p, in);
@@ -110,7 +114,7 @@ static __always_inline int leave_by_other(struct __sk_buff *skb, const enum link
 	parse(skb, &p, link);
 	if (!is_marked(&p))
 		return NEXT;
-	if (stays_inside(in, out))
+	if (stays_inside(in, out) || in_geneve(&p))
 		return pass_on(skb, &p);
 	if (is_multicast(&p.ip)) // its copies would each be counted
 		return NEXT;

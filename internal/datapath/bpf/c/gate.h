@@ -11,6 +11,7 @@ struct passing {
 	struct meta meta;
 	__u32 gso_type;
 	__u32 forced; // no loop can take it
+	__u32 flow;   // as in a struct handed
 };
 
 // send_back returns a packet to its interface as it came.
@@ -26,33 +27,49 @@ static __always_inline int wants_kernel(struct __sk_buff *skb, const struct pass
 	return shared.offload == OFFLOAD_ALWAYS || g->forced || skb->gso_size || skb->sk;
 }
 
-// mark_here is the kernel's path. It returns a verdict, or TO_LOOP with the packet as it was.
-__noinline int mark_here(struct __sk_buff *skb, struct packet *p, struct passing *g)
+// takes_here reports whether the packet is for the kernel's path, and then sets g->flow. The path has
+// two functions so that their frames do not add up: a program's stack has room for little more than one.
+__noinline int takes_here(struct __sk_buff *skb, struct packet *p, struct passing *g)
 {
 	if (!p || !g || g->job.now > shared.sockets[0].lease || !is_simple(p) || g->gso_type & ~GSO_PLAIN)
-		return TO_LOOP;
+		return 0;
 	__u64 connection = g->meta.connection;
 	__u32 ifindex = g->meta.ifindex;
 	enum standing standing = standing_of(connection, g->job.now);
 	struct handed *h = find_handed(connection, ifindex, &p->ip);
 	if (!h) {
 		g->meta.flags |= FLAG_NEW;
-		return TO_LOOP;
+		return 0;
 	}
 	__u32 flow = h->flow;
 	struct marking *m = marking_of(flow);
 	if (!m || (has_marking(flow) && standing == IN_LOOP && !wants_kernel(skb, g)))
-		return TO_LOOP;
+		return 0;
 
 	struct job *j = &g->job;
-	if (has_marking(flow) && (!fits(j, &p->ip, h, m, longest_to_routers(skb, p, &j->tally.wire, &m->carrier, m->whole)) || (m->carrier.wraps && has_tunnel_key(skb))))
-		return TO_LOOP;
+	if (has_marking(flow) && (!fits(j, &p->ip, h, m, longest_to_routers(skb, p, &j->tally.wire, &m->carrier, m->whole)) ||
+				  (m->carrier.wraps && (!can_wrap(skb, p, &m->carrier) || has_tunnel_key(skb)))))
+		return 0;
 	if (standing != OWNER) {
 		struct turn t = turn_of(&p->ip, connection, source_queue(skb), g->job.now);
 		t.forced = g->forced;
 		if (!take_over(&t, g->job.now))
-			return TO_LOOP;
+			return 0;
 	}
+	g->flow = flow;
+	return 1;
+}
+
+// mark_here deals with such a packet. It returns a verdict, or TO_LOOP with the packet as it was.
+__noinline int mark_here(struct __sk_buff *skb, struct packet *p, struct passing *g)
+{
+	if (!p || !g)
+		return TO_LOOP;
+	__u32 flow = g->flow, ifindex = g->meta.ifindex;
+	struct marking *m = marking_of(flow);
+	struct job *j = &g->job;
+	if (!m)
+		return TO_LOOP;
 	if (!has_marking(flow)) {
 		add_stat(flow ? STAT_BLOCKED : STAT_UNMATCHED, j->tally.wire.packets);
 		return send_back(skb, ifindex);
@@ -63,7 +80,7 @@ __noinline int mark_here(struct __sk_buff *skb, struct packet *p, struct passing
 	j->firewall_mark = skb->mark;
 	j->exit = exit_of(ifindex, next_hop_of(skb));
 	j->closes = closes_burst(skb, p);
-	struct flow *f = begin_job(j, &p->ip, connection, id_of(flow), m);
+	struct flow *f = begin_job(j, &p->ip, g->meta.connection, id_of(flow), m);
 	if (!f || !add_mark(skb, p, &m->carrier, &j->tally.mark))
 		return TO_LOOP;
 	end_job(j, &p->ip, p->ip.hop_limit, f, m);
@@ -97,7 +114,7 @@ int gate(struct __sk_buff *skb)
 	struct passing g = {.meta = {.kind = KIND_SOURCE, .flags = FLAG_EGRESS, .ifindex = ifindex}};
 	struct wire *wire = &g.job.tally.wire;
 	parse(skb, &p, ETHERNET);
-	if (skb->vlan_present || is_control(skb, &p))
+	if (skb->vlan_present || is_control(skb, &p) || (is_four(&p.ip) && next_hop_of(skb) == BROADCAST))
 		return send_back(skb, ifindex);
 	measure(skb, &p, wire);
 	int refusal = is_marked(&p) ? 1 + STAT_ALREADY_MARKED : p.problem, verdict;
@@ -113,7 +130,7 @@ int gate(struct __sk_buff *skb)
 		g.meta.flags |= FLAG_NEW;
 		return steer(skb, wire, &g.meta) ? TC_ACT_SHOT : TC_ACT_OK;
 	}
-	if (g.meta.connection && (verdict = mark_here(skb, &p, &g)) != TO_LOOP)
+	if (g.meta.connection && takes_here(skb, &p, &g) && (verdict = mark_here(skb, &p, &g)) != TO_LOOP)
 		return verdict;
 
 	g.meta.queue = source_queue(skb);
@@ -121,7 +138,7 @@ int gate(struct __sk_buff *skb)
 	if (!refusal)
 		return g.meta.queue ? to_pipe(skb, g.meta.queue) : TC_ACT_OK;
 	g.forced = 1;
-	if (g.meta.connection && (verdict = mark_here(skb, &p, &g)) != TO_LOOP)
+	if (g.meta.connection && takes_here(skb, &p, &g) && (verdict = mark_here(skb, &p, &g)) != TO_LOOP)
 		return verdict;
 	if (refusal == 1 + STAT_FRAGILE && g.meta.connection && is_simple(&p))
 		show_loop(skb, ifindex);

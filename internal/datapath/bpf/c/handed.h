@@ -124,9 +124,9 @@ struct job {
 static __always_inline int fits(struct job *j, const struct ip6 *ip, struct handed *h, const struct marking *m, __u32 longest)
 {
 	__u32 size = longest + growth_of(&m->carrier);
-	if (ip_len(ip) + growth_of(&m->carrier) > IP6_LEN + 0xFFFF)
+	if (ip_len(ip) + growth_of(&m->carrier) > (m->carrier.wraps ? 0 : IP6_LEN) + 0xFFFF)
 		return 0;
-	if (size <= MIN_MTU)
+	if (size <= (m->carrier.four ? MIN_MTU4 : MIN_MTU))
 		return 1;
 	__u8 asked = j->now >> ASK_AGAIN | 0x80;
 	if (h->asked != asked) {

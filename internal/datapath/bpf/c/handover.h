@@ -34,36 +34,63 @@ struct arrival {
 	struct meta meta;
 };
 
+// read_arrival is a function of its own to keep hand_over's frame small, since the deepest calls start from there.
+__noinline int read_arrival(struct __sk_buff *skb, struct packet *p, struct arrival *a)
+{
+	if (!p || !a)
+		return 0;
+	if (a->meta.kind != KIND_END) {
+		measure(skb, p, &a->tally.wire);
+		return 0;
+	}
+	read_tally(skb, p, &a->tally);
+	a->meta.connection = connection_of(skb, p, a->meta.time);
+	return 0;
+}
+
 // is_for_kernel is true of a mark that needs nothing but counting.
 static __always_inline int is_for_kernel(const struct mark *m)
 {
 	return !m->extended && !m->two_way;
 }
 
-// end_in_kernel is the kernel's path. It returns a verdict, or TO_LOOP with the packet as it was.
+static __always_inline int is_wrapped(const struct packet *p, const struct arrival *a)
+{
+	return holds_packet(p) && a->meta.flags & FLAG_LOCAL;
+}
+
+// ends_in_kernel reports whether the packet is for the kernel's path.
+__noinline int ends_in_kernel(struct __sk_buff *skb, struct packet *p, struct arrival *a)
+{
+	if (!p || !a)
+		return 0;
+	__u64 connection = a->meta.connection, now = a->meta.time;
+	enum standing standing = standing_of(connection, now);
+	if (standing == IN_LOOP && shared.offload != OFFLOAD_ALWAYS && !skb->gso_size)
+		return 0;
+	int wrapped = is_wrapped(p, a);
+	if (wrapped ? skb->gso_size && shared.no_decap : p->holder_next != TCP && p->holder_next != UDP)
+		return 0;
+	if (!(in_geneve(p) || is_alone(skb, p)) || (skb->gso_size && gso_type_of(skb) & ~(GSO_PLAIN | (wrapped ? GSO_IN_IP6 | GSO_IN_UDP : 0))))
+		return 0;
+	if (standing != OWNER) {
+		struct turn turn = turn_of(&p->ip, connection, spread(skb), now);
+		if (!take_over(&turn, now))
+			return 0;
+	}
+	return 1;
+}
+
+// end_in_kernel deals with such a packet. It returns a verdict, or TO_LOOP with the packet as it was.
 __noinline int end_in_kernel(struct __sk_buff *skb, struct packet *p, struct arrival *a)
 {
 	if (!p || !a)
 		return TO_LOOP;
 	struct tally *t = &a->tally;
-	__u64 connection = a->meta.connection, now = a->meta.time;
-	enum standing standing = standing_of(connection, now);
-	if (standing == IN_LOOP && shared.offload != OFFLOAD_ALWAYS && !skb->gso_size)
-		return TO_LOOP;
-	int wrapped = p->holder_next == IPV6 && a->meta.flags & FLAG_LOCAL;
-	if (wrapped ? skb->gso_size && shared.no_decap : p->holder_next != TCP && p->holder_next != UDP)
-		return TO_LOOP;
-	if (!is_alone(skb, p) || (skb->gso_size && gso_type_of(skb) & ~(GSO_PLAIN | (wrapped ? GSO_IN_IP6 : 0))))
-		return TO_LOOP;
-	if (standing != OWNER) {
-		struct turn turn = turn_of(&p->ip, connection, spread(skb), now);
-		if (!take_over(&turn, now))
-			return TO_LOOP;
-	}
-
+	int wrapped = is_wrapped(p, a);
 	struct flow_key key = t->key;
 	key.role = ROLE_END;
-	struct flow *f = open_arrival(&p->ip, &key, t, now, 0, shared.offload_room);
+	struct flow *f = open_arrival(&p->ip, &key, t, a->meta.time, 0, shared.offload_room);
 	int outcome = !f ? NOT_WRAPPED : wrapped ? unwrap_here(skb, p, CAN_LOOP) : unmark_here(skb, p);
 	if (!outcome)
 		return TO_LOOP;
@@ -94,11 +121,8 @@ __noinline int hand_over(struct __sk_buff *skb, struct packet *p, __u32 kind, __
 		return NEXT;
 	struct arrival a = {.meta = {.time = now, .kind = kind, .flags = flags, .ifindex = skb->ifindex}};
 	struct tally *t = &a.tally;
-	if (kind == KIND_END)
-		read_tally(skb, p, t);
-	else
-		measure(skb, p, &t->wire);
-	if (kind == KIND_END && (a.meta.connection = connection_of(skb, p, now)) && is_for_kernel(&t->mark)) {
+	read_arrival(skb, p, &a);
+	if (a.meta.connection && is_for_kernel(&t->mark) && ends_in_kernel(skb, p, &a)) {
 		int verdict = end_in_kernel(skb, p, &a);
 		if (verdict != TO_LOOP)
 			return verdict;
@@ -106,23 +130,25 @@ __noinline int hand_over(struct __sk_buff *skb, struct packet *p, __u32 kind, __
 	// Sequence numbers only make sense on one queue.
 	a.meta.queue = t->mark.extended ? t->mark.id % shared.queues : spread(skb);
 	// An error goes whatever it loses on the way, since only a loop learns the MTU from it.
-	int may_steer = kind == KIND_ERROR || !(is_fragile(skb, flags & FLAG_EGRESS) || jumbo_len(skb, p));
+	int may_steer = kind == KIND_ERROR || kind == KIND_CHECK || !(is_fragile(skb, flags & FLAG_EGRESS) || jumbo_len(skb, p));
 	if (may_steer && !steer(skb, &t->wire, &a.meta))
 		return to_pipe(skb, a.meta.queue);
 	if (kind == KIND_ERROR)
 		return NEXT;
+	if (kind == KIND_CHECK)
+		return TC_ACT_SHOT;
 
 	if (kind == KIND_END) {
-		if (a.meta.connection) {
-			struct turn turn = {.connection = a.meta.connection, .forced = 1};
-			take_over(&turn, now); // so that its later packets do not fall behind this one in turn
-		}
+		if (a.meta.connection)
+			force_over(a.meta.connection, now); // so that its later packets do not fall behind this one in turn
 		int outcome = flags & FLAG_LOCAL ? unwrap_here(skb, p, may_steer ? CAN_CUT : NO_FALLBACK) : NOT_WRAPPED;
 		if (outcome == NEEDS_CUT) {
 			if (cut(skb, &a))
 				return to_pipe(skb, a.meta.queue);
 			outcome = unwrap_here(skb, p, NO_FALLBACK);
 		}
+		if (outcome == NOT_WRAPPED && in_geneve(p))
+			return TC_ACT_SHOT;
 		count(p, t, ROLE_END, now, 0);
 		if (outcome != NOT_WRAPPED)
 			return outcome == UNWRAPPED ? NEXT : TC_ACT_SHOT;

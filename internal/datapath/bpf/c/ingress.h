@@ -34,10 +34,13 @@ static __always_inline int is_for_another(struct __sk_buff *skb, const struct pa
 }
 
 #define PASSES_ON -1
+#define WANTS_ANSWER -2
 
-// route_error returns the flags with which a loop is to get an ICMPv6 error about a marked packet, or PASSES_ON.
+// route_error returns the flags with which a loop is to get an ICMP error about a marked packet, or PASSES_ON.
 __noinline int route_error(struct __sk_buff *skb, struct packet *p, __u32 in)
 {
+	if (p && is_four(&p->ip)) // only a tunnel's source has marked packets of IPv4
+		return is_local(p, in) ? 0 : PASSES_ON;
 	struct prediction r = {.in = in};
 	predict(skb, p, &r);
 	if (r.path >= PATH_OUT)
@@ -46,23 +49,28 @@ __noinline int route_error(struct __sk_buff *skb, struct packet *p, __u32 in)
 	return shared.rule_count ? FLAG_PASSING : PASSES_ON;
 }
 
-// arrive counts a marked packet as transit and returns PASSES_ON, or returns the flags with which it ends.
+// arrive counts a marked packet as transit and returns PASSES_ON, or returns the flags with which it ends, or WANTS_ANSWER.
 __noinline int arrive(struct __sk_buff *skb, struct packet *p, __u32 in, __u64 now)
 {
 	if (!p)
 		return PASSES_ON;
 	struct tally t;
 	read_tally(skb, p, &t);
+	// Such a packet ends only at its own destination.
+	if ((in_geneve(p) || t.mark.check) && holds_packet(p) && is_local(p, in) && is_allowed(p))
+		return t.mark.check ? WANTS_ANSWER : FLAG_LOCAL;
+	if (t.mark.check)
+		return PASSES_ON;
 	struct flow *f = find_transit(&t);
 	struct prediction r = {.in = in};
-	if (is_for_every_hop(p) && is_known_transit(p, &t, f)) {
+	if (in_geneve(p) || (is_for_every_hop(p) && is_known_transit(p, &t, f))) {
 		r.path = PATH_CORE;
 	} else {
 		predict(skb, p, &r);
 		if (ends_here(skb, p, &t, &r, now)) {
 			if (f)
 				f->also_ends = 1;
-			return (r.path == PATH_LOCAL ? FLAG_LOCAL : 0) | (r.unwraps || is_multicast(&p->ip) ? 0 : FLAG_CHECK);
+			return (r.path == PATH_LOCAL && is_allowed(p) ? FLAG_LOCAL : 0) | (r.unwraps || is_multicast(&p->ip) ? 0 : FLAG_CHECK);
 		}
 		if (r.path == PATH_CORE) {
 			__u32 destination = destination_of(p);
@@ -107,15 +115,16 @@ int core_ingress(struct __sk_buff *skb)
 	__u32 tag = take_tag(skb);
 	if (tag == TAG_UNMARKED)
 		tag_ended(skb);
-	if (is_plain(skb, ETHERNET) || tag == TAG_RETURNED || tag == TAG_UNMARKED)
+	__u32 start = start_of(skb);
+	if (is_plain(skb, start) || tag == TAG_RETURNED || tag == TAG_UNMARKED)
 		return NEXT;
 	struct packet p = {};
-	parse(skb, &p, ETHERNET);
+	parse(skb, &p, start);
 	__u32 in = flags_of(skb->ifindex);
 	if (is_for_another(skb, &p, in))
 		return NEXT;
 	if (!is_marked(&p)) {
-		if (is_check(skb, &p))
+		if (is_icmp(&p) && ends_as_check(skb, &p))
 			return end_check(skb, &p, in);
 		int flags = quotes_marked(skb, &p) ? route_error(skb, &p, in) : PASSES_ON;
 		return flags == PASSES_ON ? NEXT : hand_over(skb, &p, KIND_ERROR, flags, 0);
@@ -125,23 +134,26 @@ int core_ingress(struct __sk_buff *skb)
 		drop_jumbo(skb, &p);
 	__u64 now = bpf_ktime_get_ns();
 	int flags = arrive(skb, &p, in, now);
+	if (flags == WANTS_ANSWER)
+		return hand_over(skb, &p, KIND_CHECK, 0, now);
 	return flags == PASSES_ON ? NEXT : hand_over(skb, &p, KIND_END, flags, now);
 }
 
 SEC("tc")
 int edge_ingress(struct __sk_buff *skb)
 {
-	if (is_plain(skb, ETHERNET) || is_tagged(skb) || skb->pkt_type == PACKET_OTHERHOST || take_tag(skb) == TAG_RETURNED)
+	__u32 start = start_of(skb);
+	if (is_plain(skb, start) || is_tagged(skb) || skb->pkt_type == PACKET_OTHERHOST || take_tag(skb) == TAG_RETURNED)
 		return NEXT;
 	struct packet p = {};
-	parse(skb, &p, ETHERNET);
+	parse(skb, &p, start);
 	if (!is_marked(&p))
 		return NEXT;
 	add_stat(STAT_FOREIGN, skb->gso_segs ?: 1);
 	// A program that outlives its agent drops nothing.
 	if (shared.drop_foreign && !is_hung(&shared.sockets[0]))
 		return TC_ACT_SHOT;
-	return hand_over(skb, &p, KIND_STRIP, 0, 0);
+	return in_geneve(&p) ? NEXT : hand_over(skb, &p, KIND_STRIP, 0, 0); // a Geneve tunnel cannot do without its option
 }
 
 // idle takes a program's place while that moves to the head of its chain.

@@ -172,6 +172,12 @@ static __always_inline int take_over(struct turn *t, __u64 now)
 	return 1;
 }
 
+__noinline int force_over(__u64 connection, __u64 now)
+{
+	struct turn turn = {.connection = connection, .forced = 1};
+	return take_over(&turn, now);
+}
+
 static __always_inline struct turn turn_of(const struct ip6 *ip, __u64 connection, __u32 queue, __u64 now)
 {
 	return (struct turn){connection, now < shared.fragments_until ? hash_connection(ip, 0, 0) : 0, queue, queue};
@@ -188,7 +194,7 @@ static __always_inline __u64 connection_of(frame *skb, const struct packet *p, _
 			shared.fragments_until = now + SECOND;
 		return hash_connection(&p->ip, 0, 0);
 	}
-	if (p->proto == IPV6) // a source gives the outer header a label for the inner connection
+	if (p->proto == IPV6 || p->proto == IPV4) // a source gives the outer header a label for the inner connection
 		return hash_connection(&p->ip, IPV6, label_of(&p->ip));
 	if ((p->proto != TCP && p->proto != UDP) || load(skb, p->upper, &ports, 4))
 		return 0;

@@ -5,9 +5,9 @@
 #include "shared.h"
 
 // An interface is in one of the first LINK_PROBES slots from its index on.
-enum link_table { LINK_PROBES = 16, LINK_TABLE_SHIFT = 20 };
+enum link_table { LINK_PROBES = 16, LINK_TABLE_SHIFT = 20, LINK_TABLE_FOUR = 1 << 30 };
 
-// The bits of a link's flags from LINK_TABLE_SHIFT up number its table of local routes.
+// The bits of a link's flags from LINK_TABLE_SHIFT up number its table of local routes. That number has LINK_TABLE_FOUR for IPv4's.
 enum link_flag {
 	LINK_CORE = 1,         // a packet that leaves by it stays in the domain
 	LINK_EDGE = 2,
@@ -20,6 +20,7 @@ enum link_flag {
 	LINK_ENCLOSED = 256,   // whatever it bridges leaves by a configured interface
 	LINK_ECHOES = 512,     // its frames pass a core interface untagged too, so multicast and exits are counted there
 	LINK_REQUEUES = 1024,  // a packet that comes from it to a core interface has been there before
+	LINK_BARE = 2048,      // it is configured, and has no Ethernet headers
 };
 
 __noinline __u32 flags_of(__u32 ifindex)

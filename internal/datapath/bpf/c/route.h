@@ -70,11 +70,31 @@ static __always_inline long look_up(struct __sk_buff *skb, const struct packet *
 	return rc;
 }
 
-static __always_inline int is_local(const struct packet *p, __u32 in)
+// The senders of tunnel.allow, in the table 0.
+struct {
+	__uint(type, BPF_MAP_TYPE_LPM_TRIE);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, 16384);
+	__type(key, struct local_route);
+	__type(value, __u8);
+} allowed SEC(".maps");
+
+static __always_inline int has_prefix(void *map, __u32 table, const struct ip6 *ip, const __u8 *address)
 {
-	struct local_route key = {.bits = 8 * (sizeof(key) - sizeof(key.bits)), .table = in >> LINK_TABLE_SHIFT};
-	__builtin_memcpy(&key.prefix, p->ip.dst, sizeof(key.prefix));
-	return bpf_map_lookup_elem(&locals, &key) != 0;
+	struct local_route key = {.bits = 8 * (sizeof(key) - sizeof(key.bits)), .table = table | (is_four(ip) ? LINK_TABLE_FOUR : 0)};
+	__builtin_memcpy(&key.prefix, __builtin_assume_aligned(address, 4), sizeof(key.prefix));
+	return bpf_map_lookup_elem(map, &key) != 0;
+}
+
+__noinline int is_local(struct packet *p, __u32 in)
+{
+	return p && has_prefix(&locals, in >> LINK_TABLE_SHIFT, &p->ip, p->ip.dst);
+}
+
+// is_allowed is true when the node may unwrap a tunnel from the packet's sender.
+__noinline int is_allowed(struct packet *p)
+{
+	return p && (shared.has_allowed ? has_prefix(&allowed, 0, &p->ip, p->ip.src) : !in_geneve(p));
 }
 
 // predict fills in r, which has only r->in, from the route lookup.

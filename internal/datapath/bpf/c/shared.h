@@ -21,7 +21,8 @@
 #define SECOND 1000000000ULL
 
 // A loop sends no KIND_COPY on: its original has gone ahead, unmarked. A KIND_CUT passes the loop by.
-enum kind { KIND_SOURCE = 1, KIND_END, KIND_STRIP, KIND_ERROR, KIND_COPY, KIND_CUT };
+// A KIND_CHECK asks whether a tunnel ends here, and gets an answer instead.
+enum kind { KIND_SOURCE = 1, KIND_END, KIND_STRIP, KIND_ERROR, KIND_COPY, KIND_CUT, KIND_CHECK };
 
 enum offload { OFFLOAD_NEVER, OFFLOAD_AUTO, OFFLOAD_ALWAYS };
 
@@ -72,8 +73,8 @@ enum stat {
 };
 
 // meta goes before each frame that crosses a socket. It poses as an Ethernet
-// header and the start of an IPv6 one, because the helper that removes it
-// accepts nothing else.
+// header and the start of an IP one, because the helper that removes it accepts
+// nothing else. Its ethertype is the packet's, which the kernel keeps from there on.
 struct meta {
 	__u64 time;  // CLOCK_MONOTONIC; downstream only
 	__u32 claim; // socket.claimed before this packet
@@ -138,6 +139,9 @@ struct shared {
 	__u32 entries; // in the flows map
 	__u32 seen[5]; // by P: a packet had this period
 	__u32 rule_count;
+	__u32 tunnel_port;
+	__u32 has_allowed; // tunnel.allow is not empty
+	__u32 has_bare;    // a core or edge interface has no Ethernet headers
 	__u32 divert_to; // the first pipe, while there are flows to steer
 
 	// The kernel's own path.

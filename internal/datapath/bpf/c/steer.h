@@ -2,6 +2,7 @@
 // The way into a socket, and the way back.
 #pragma once
 
+#include "bare.h"
 #include "lanes.h"
 #include "layout.h"
 
@@ -25,12 +26,15 @@ static __always_inline int admit(struct socket *s, __u32 frames, __u32 *claim)
 
 // steer puts m before the frame, if m->queue has room for it. It returns 0, or
 // 1 + an enum stat with the frame as it was.
-static __always_inline int steer(struct __sk_buff *skb, const struct wire *w, struct meta *m)
+__noinline int steer(struct __sk_buff *skb, struct wire *w, struct meta *m)
 {
+	if (!w || !m)
+		return 1 + STAT_OVERLOAD;
 	struct socket *s = &shared.sockets[bounded(m->queue, MAX_QUEUES)];
-	if (w->longest > shared.max_len || (!skb->gso_size && skb->len > shared.max_len + ETHERNET))
+	__u32 bare = is_bare(skb), gap = bare ? gap_of(skb) : 0;
+	if (w->longest + gap > shared.max_len || (!skb->gso_size && skb->len > shared.max_len + (bare ? 0 : ETHERNET)))
 		return 1 + STAT_JUMBO;
-	__u32 frames = w->packets * ((w->longest + ETHERNET + sizeof(*m) + FRAME_ROOM - 1) / FRAME_ROOM);
+	__u32 frames = w->packets * ((w->longest + gap + ETHERNET + sizeof(*m) + FRAME_ROOM - 1) / FRAME_ROOM);
 	// Signed, since another CPU can move arrived past the claimed that is read here.
 	if ((__s32)(s->claimed - s->arrived + frames) > (__s32)shared.pipe_room)
 		return 1 + (is_hung(s) ? STAT_STALLED : STAT_OVERLOAD);
@@ -39,18 +43,21 @@ static __always_inline int steer(struct __sk_buff *skb, const struct wire *w, st
 		m->claim = __sync_fetch_and_add(&s->claimed, frames);
 	else if ((refusal = admit(s, frames, &m->claim)))
 		return refusal;
-	m->ethertype = ETHERTYPE_IP6;
+	m->ethertype = skb->protocol;
 	m->next_header = NO_NEXT_HEADER;
 	m->segments = w->packets > 255 ? 0 : w->packets;
 	if (m->kind != KIND_ERROR && (bpf_csum_level(skb, BPF_CSUM_LEVEL_QUERY) >= 0 || (skb->gso_size && gso_type_of(skb) & (GSO_FRAGLIST | GSO_UNKNOWN))))
 		m->flags |= FLAG_VOUCHED;
 	m->mark = skb->mark;
 	m->priority = skb->priority;
-	if (bpf_skb_change_head(skb, sizeof(*m), 0))
+	if (bpf_skb_change_head(skb, sizeof(*m) + (bare ? ETHERNET : 0), 0))
 		return 1 + STAT_OVERLOAD;
 	struct meta *head = (void *)(long)skb->data;
+	struct ethernet *link = (void *)(head + 1);
 	if ((void *)(head + 1) <= (void *)(long)skb->data_end) // as the helper has just made it
 		*head = *m;
+	if (bare && (void *)(link + 1) <= (void *)(long)skb->data_end)
+		link->ethertype = type_after(skb, gap);
 	if (m->connection && m->kind != KIND_COPY)
 		enter_lane(m->connection, m->queue, m->claim);
 	return 0;
@@ -104,9 +111,11 @@ int give_back(struct __sk_buff *skb)
 		struct meta m;
 		struct ethernet eth;
 	} h;
-	if (bpf_skb_load_bytes(skb, 0, &h, sizeof(h.m) + sizeof(h.eth)) || h.m.ethertype != ETHERTYPE_IP6 || h.m.next_header != NO_NEXT_HEADER || h.m.kind == KIND_COPY)
+	if (bpf_skb_load_bytes(skb, 0, &h, sizeof(h.m) + sizeof(h.eth)) || (h.m.ethertype != ETHERTYPE_IP6 && h.m.ethertype != ETHERTYPE_IP4) ||
+	    h.m.next_header != NO_NEXT_HEADER || h.m.kind == KIND_COPY || h.m.kind == KIND_CHECK)
 		return TC_ACT_SHOT; // the pipe's own traffic
-	if (bpf_skb_adjust_room(skb, -(int)sizeof(h.m), BPF_ADJ_ROOM_MAC, 0) ||
+	int gap = bpf_ntohs(h.eth.ethertype) <= MAX_GAP ? bpf_ntohs(h.eth.ethertype) : 0;
+	if (bpf_skb_adjust_room(skb, -(int)sizeof(h.m) - gap, BPF_ADJ_ROOM_MAC, 0) ||
 	    bpf_skb_store_bytes(skb, 0, &h.eth, sizeof(h.eth), 0)) {
 		add_stat(STAT_DROPPED, 1);
 		return TC_ACT_SHOT;

@@ -2,13 +2,14 @@
 // The IPv6 header (RFC 8200).
 #pragma once
 
-#include "link.h"
+#include "ipv4.h"
 
 #define IP6_LEN 40
 #define MIN_MTU 1280
 
 enum {
 	HOP_BY_HOP = 0,
+	ICMP4 = 1,
 	IPV4 = 4,
 	TCP = 6,
 	UDP = 17,
@@ -24,6 +25,7 @@ enum {
 	SCTP = 132,
 	UDP_LITE = 136,
 	ETHERNET_FRAME = 143,
+	NOT_SIMPLE = 255, // as the next header of IPv4 that is not plain TCP or UDP
 };
 
 struct address {
@@ -65,19 +67,45 @@ static __always_inline int is_ip6(const struct ip6 *ip)
 	return bpf_ntohl(ip->flow) >> 28 == 6;
 }
 
+static __always_inline int is_four(const struct ip6 *ip)
+{
+	return (ip->flow & bpf_htonl(0xF0000000)) == bpf_htonl(0x40000000);
+}
+
+// view_of fills in the struct ip6 that stands for an IPv4 header.
+static __always_inline void view_of(struct ip6 *ip, const struct ip4 *h)
+{
+	ip->flow = bpf_htonl(4 << 28 | h->class << 20);
+	ip->payload_len = bpf_htons(bpf_ntohs(h->len) - IP4_LEN);
+	ip->next = is_plain4(h) && (h->proto == TCP || h->proto == UDP) ? h->proto : NOT_SIMPLE;
+	ip->hop_limit = h->ttl;
+	map_address(ip->src, h->src);
+	map_address(ip->dst, h->dst);
+}
+
+static __always_inline __u32 fixed_len(const struct ip6 *ip)
+{
+	return is_four(ip) ? IP4_LEN : IP6_LEN;
+}
+
 static __always_inline __u32 ip_len(const struct ip6 *ip)
 {
-	return IP6_LEN + bpf_ntohs(ip->payload_len);
+	return fixed_len(ip) + bpf_ntohs(ip->payload_len);
+}
+
+static __always_inline __u8 class_of(const struct ip6 *ip)
+{
+	return bpf_ntohl(ip->flow) >> 20;
 }
 
 static __always_inline __u8 dscp_of(const struct ip6 *ip)
 {
-	return bpf_ntohl(ip->flow) >> 22 & 0x3F;
+	return class_of(ip) >> 2;
 }
 
 static __always_inline int is_multicast(const struct ip6 *ip)
 {
-	return ip->dst[0] == 0xFF;
+	return is_four(ip) ? ip->dst[12] >> 4 == 0xE : ip->dst[0] == 0xFF;
 }
 
 static __always_inline __u32 label_of(const struct ip6 *ip)
@@ -111,12 +139,15 @@ static __always_inline __u64 hash_connection(const struct ip6 *ip, __u8 proto, _
 	return mix(sum >> 32, sum) | 1ULL << 63;
 }
 
+static __always_inline int on_link6(const __u8 *src, const __u8 *dst)
+{
+	return (src[0] == 0xFE && (src[1] & 0xC0) == 0x80) || (dst[0] == 0xFE && (dst[1] & 0xC0) == 0x80) || (dst[0] == 0xFF && (dst[1] & 0x0F) <= 2);
+}
+
 // is_on_link is true of packets that never cross a router.
 static __always_inline int is_on_link(const struct ip6 *ip)
 {
-	return (ip->src[0] == 0xFE && (ip->src[1] & 0xC0) == 0x80) ||
-	       (ip->dst[0] == 0xFE && (ip->dst[1] & 0xC0) == 0x80) ||
-	       (is_multicast(ip) && (ip->dst[1] & 0x0F) <= 2);
+	return is_four(ip) ? on_link4(*(const __be32 *)(ip->src + 12), *(const __be32 *)(ip->dst + 12)) : on_link6(ip->src, ip->dst);
 }
 
 static __always_inline void aim_lookup(struct bpf_fib_lookup *fib, const struct ip6 *ip, __u32 ifindex)

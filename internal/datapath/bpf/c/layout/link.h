@@ -7,6 +7,7 @@
 // Each kind of link header is named by its length, which is where the IP packet starts.
 enum link_header { NO_HEADER = 0, ETHERNET = 14 };
 
+#define ETHERTYPE_IP4 bpf_htons(0x0800)
 #define ETHERTYPE_IP6 bpf_htons(0x86DD)
 
 struct ethernet {
@@ -84,6 +85,8 @@ static __always_inline __u64 number_of_mac(const __u8 *mac)
 	const __u16 *words = (const __u16 *)mac;
 	return (__u64)bpf_ntohs(words[0]) << 32 | (__u64)bpf_ntohs(words[1]) << 16 | bpf_ntohs(words[2]);
 }
+
+#define BROADCAST 0xFFFFFFFFFFFF
 
 // next_hop_of returns a number for the neighbour that an Ethernet frame is sent to.
 static __always_inline __u64 next_hop_of(struct __sk_buff *skb)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: BSD-3-Clause OR GPL-2.0-only
 // The carrier: an AltMark (RFC 9343) or Flow Monitor option, in a Hop-by-Hop
-// or a Destination Options header.
+// or a Destination Options header, or in Geneve.
 #pragma once
 
 #include "ipv6.h"
@@ -13,6 +13,18 @@
 #define ALTMARK_LEN 4
 #define MONITOR_LEN 12
 
+#define GENEVE_CLASS 0xFFA1
+
+enum { GENEVE_HOP_BY_HOP = 1, GENEVE_END_TO_END };
+
+// geneve is the headers of UDP and of Geneve (RFC 8926), up to the option.
+struct geneve {
+	__be16 from, to, len, check;
+	__u8 words, flags;
+	__be16 ethertype;
+	__be32 network;
+};
+
 // mark is what a marked packet says, whatever carries it.
 struct mark {
 	__u64 flow; // origin << 20 | FlowMonID
@@ -21,6 +33,7 @@ struct mark {
 	__u8 period; // the Flow Monitor option's P, or NO_PERIOD
 	__u8 extended; // it has fields that only a loop reads, such as a sequence number
 	__u8 two_way;  // F: the end is to measure the replies
+	__u8 check;    // the packet checks a tunnel, and is not counted
 };
 
 #define NO_PERIOD 7
@@ -70,11 +83,13 @@ struct carrier {
 	__u8 size;        // of that: 8 or 16
 	__u8 proto;       // of that
 	__u8 wraps;       // it follows an outer header
+	__u8 four;        // that is of IPv4
+	__u16 port;       // unless this is 0, header is an option of Geneve
 };
 
 static __always_inline __u32 growth_of(const struct carrier *c)
 {
-	return c->size + (c->wraps ? IP6_LEN : 0);
+	return c->size + (!c->wraps ? 0 : c->four ? IP4_LEN : IP6_LEN) + (c->port ? sizeof(struct geneve) : 0);
 }
 
 // fill_header completes a carrier's header for one packet.

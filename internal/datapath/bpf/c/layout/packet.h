@@ -14,14 +14,15 @@ struct packet {
 	struct ip6 ip;
 	__u32 start;  // the fixed header
 	__u32 upper;  // the upper layer
-	__u32 option; // the first marking option, or 0
-	__u32 holder; // the header that holds it
-	__u32 problem; // 1 + an enum stat, or 0
+	__u16 option; // the first marking option, or 0
+	__u16 holder; // the header that holds it
+	__u8 problem; // 1 + an enum stat, or 0
 	__u8 proto;
 	__u8 holder_proto, holder_next, holder_words, option_len;
 	__u8 has_auth, fragment, later_fragment, segments_left;
 	__u8 disarm;   // set by the caller: the walk gives each marking option another type
 	__u16 routing; // the Routing header, or 0
+	__u16 inner;   // the packet within, if the option is Geneve's; holder_proto and holder_next then stand for its scope and payload
 };
 
 // The walk's functions are global so that the verifier checks each one once.
@@ -127,9 +128,7 @@ __noinline int step(frame *skb, struct packet *p, __u32 limit, __u32 sealed)
 	return 0;
 }
 
-// parse fills p, which starts as zeros, from the IP packet at start: after a
-// link's header, or within another packet.
-static __always_inline void parse(frame *skb, struct packet *p, __u32 start)
+static __always_inline void parse_six(frame *skb, struct packet *p, __u32 start)
 {
 	if (load(skb, start, &p->ip, IP6_LEN) || !is_ip6(&p->ip)) {
 		p->problem = 1 + STAT_MALFORMED;
@@ -168,9 +167,106 @@ static __always_inline int is_marked(const struct packet *p)
 	return p->option != 0;
 }
 
+#ifdef COPIED_FRAMES
+#define parse parse_six // a Geneve tunnel ends only where it is addressed to, so nothing need watch it
+#else
+
+__noinline int parse_four(struct __sk_buff *skb, struct packet *p, __u32 start)
+{
+	struct ip4 h;
+	if (!p)
+		return 0;
+	if (load(skb, start, &h, IP4_LEN) || h.version_and_words < 0x45 || h.version_and_words > 0x4F)
+		return p->problem = 1 + STAT_MALFORMED;
+	view_of(&p->ip, &h);
+	__u32 size = (h.version_and_words & 0x0F) * 4;
+	p->start = start;
+	p->upper = start + size;
+	p->proto = h.proto;
+	p->fragment = (h.fragment & bpf_htons(MORE_FRAGMENTS | FRAGMENT_OFFSET)) != 0;
+	p->later_fragment = (h.fragment & bpf_htons(FRAGMENT_OFFSET)) != 0;
+	if (bpf_ntohs(h.len) < size || p->upper > skb->len)
+		p->problem = 1 + (h.len ? STAT_MALFORMED : STAT_JUMBOGRAM);
+	return 0;
+}
+
+// find_geneve is option.Packet.FindGeneve, for a datagram to the tunnel's port.
+__noinline int find_geneve(struct __sk_buff *skb, struct packet *p)
+{
+	struct {
+		struct geneve g;
+		__be16 class;
+		__u8 type, words;
+	} h;
+	if (!p || load(skb, p->upper, &h, sizeof(h)))
+		return 0;
+	__u32 inner = p->upper + sizeof(h) + 4 * h.words;
+	if (h.g.words != 1 + h.words || h.g.flags || h.g.network || (h.g.ethertype != ETHERTYPE_IP4 && h.g.ethertype != ETHERTYPE_IP6) ||
+	    h.class != bpf_htons(GENEVE_CLASS) || (h.type != GENEVE_HOP_BY_HOP && h.type != GENEVE_END_TO_END) || !h.words || h.words > 31 ||
+	    inner > skb->len || inner > p->start + ip_len(&p->ip))
+		return 0;
+	p->option = p->upper + sizeof(h) - 2;
+	p->option_len = 4 * h.words;
+	p->holder_proto = h.type == GENEVE_HOP_BY_HOP ? HOP_BY_HOP : DEST;
+	p->holder_next = h.g.ethertype == ETHERTYPE_IP4 ? IPV4 : IPV6;
+	p->inner = inner;
+	return 0;
+}
+
+// is_to_tunnel is true of a whole datagram to the tunnel's port, with no extension header.
+static __always_inline int is_to_tunnel(struct __sk_buff *skb, const struct packet *p)
+{
+	__u32 ports;
+	return p->proto == UDP && (p->ip.next == UDP || (is_four(&p->ip) && !p->fragment)) && !p->problem && !load(skb, p->upper, &ports, 4) &&
+	       (bpf_ntohl(ports) & 0xFFFF) == shared.tunnel_port;
+}
+
+// parse fills p, which starts as zeros, from the IP packet at start: after a link's header, or quoted in an error.
+static __always_inline void parse(struct __sk_buff *skb, struct packet *p, __u32 start)
+{
+	if (skb->protocol == ETHERTYPE_IP4)
+		parse_four(skb, p, start);
+	else
+		parse_six(skb, p, start);
+	if (is_to_tunnel(skb, p))
+		find_geneve(skb, p);
+}
+
+#endif
+
+static __always_inline int in_geneve(const struct packet *p)
+{
+	return p->inner != 0;
+}
+
+// inner_of returns where a packet within this one would start.
+static __always_inline __u32 inner_of(const struct packet *p)
+{
+	return p->inner ?: p->upper;
+}
+
+// holds_packet is true when an IP packet follows the option's header.
+static __always_inline int holds_packet(const struct packet *p)
+{
+	return p->holder_next == IPV6 || p->holder_next == IPV4;
+}
+
+// ends_as_check is true of an echo by which an agent checks a path, and of its answer: see option.CheckMagic.
+__noinline int ends_as_check(frame *skb, struct packet *p)
+{
+	enum { CHECK_LEN = 24 };
+	__be32 magic[2];
+	if (!p || is_missing(skb) || p->problem || p->fragment)
+		return 0;
+	__u32 end = p->start + ip_len(&p->ip);
+	return end >= p->upper + 8 + CHECK_LEN && !fetch(skb, end - CHECK_LEN, magic, sizeof(magic)) && magic[0] == bpf_htonl(0x616C746D) && magic[1] == bpf_htonl(0x61726B3F);
+}
+
 static __always_inline void read_mark(frame *skb, const struct packet *p, struct mark *m)
 {
 	read_option(skb, p->option, p->option_len, m);
+	if (!m->id)
+		m->check = ends_as_check(skb, (struct packet *)p);
 }
 
 // is_simple is true of TCP or UDP with no extension header.
@@ -228,10 +324,12 @@ static __always_inline void measure(frame *skb, const struct packet *p, struct w
 	__u32 start = p->start + jumbo_len(skb, p);
 	if (!p->ip.payload_len)
 		w->octets = skb->len - start;
-	__u32 at = p->upper;
-	__u8 proto = p->proto, words = 0;
-	if (proto == IPV6 && !fetch(skb, at + 6, &proto, 1))
+	__u32 at = inner_of(p);
+	__u8 proto = in_geneve(p) ? p->holder_next : p->proto, words = 0;
+	if (proto == IPV6 && !fetch(skb, at + offsetof(struct ip6, next), &proto, 1))
 		at += IP6_LEN;
+	else if (proto == IPV4 && !fetch(skb, at + offsetof(struct ip4, proto), &proto, 1))
+		at += IP4_LEN; // no aggregate has options
 	if (proto == TCP)
 		fetch(skb, at + 12, &words, 1);
 	__u32 headers = at - start + (proto == TCP ? (words >> 4) * 4 : 8);
@@ -244,12 +342,29 @@ static __always_inline void measure(frame *skb, const struct packet *p, struct w
 #ifndef COPIED_FRAMES
 
 // is_plain lets nearly all traffic go by after one look: it cannot be marked, nor quote a marked packet.
-static __always_inline int is_plain(struct __sk_buff *skb, const enum link_header link)
+static __always_inline int is_plain(struct __sk_buff *skb, __u32 start)
 {
-	if (skb->protocol != ETHERTYPE_IP6)
+	void *at = (void *)(long)skb->data + bounded(start, 256), *end = (void *)(long)skb->data_end;
+	if (skb->protocol == ETHERTYPE_IP6) {
+		struct ip6 *ip = at;
+		if (at + IP6_LEN > end)
+			return 0;
+		return ip->next == TCP || (ip->next == UDP && at + IP6_LEN + 4 <= end && *(__be16 *)(at + IP6_LEN + 2) != bpf_htons(shared.tunnel_port));
+	}
+	if (skb->protocol != ETHERTYPE_IP4)
 		return 1;
-	__u8 *next = (void *)(long)skb->data + link + offsetof(struct ip6, next);
-	return (void *)(next + 1) <= (void *)(long)skb->data_end && (*next == TCP || *next == UDP);
+	struct ip4 *ip = at;
+	return at + IP4_LEN + 4 <= end && is_plain4(ip) && (ip->proto == TCP || (ip->proto == UDP && *(__be16 *)(at + IP4_LEN + 2) != bpf_htons(shared.tunnel_port)));
+}
+
+// is_alone is true when the option has the first extension header to itself.
+static __always_inline int is_alone(struct __sk_buff *skb, const struct packet *p)
+{
+	__u32 rest = (p->holder_words + 1) * 8 - 4 - p->option_len;
+	__u8 after[2] = {1, rest - 2};
+	return p->option == p->start + IP6_LEN + jumbo_len(skb, p) + 2 && !p->has_auth && !p->problem && !in_geneve(p) &&
+	       !(rest && bpf_skb_load_bytes(skb, p->option + 2 + p->option_len, after, 2)) &&
+	       after[0] == 1 && after[1] == (__u8)(rest - 2);
 }
 
 // closes_burst is for a simple packet.
@@ -262,7 +377,7 @@ static __always_inline int closes_burst(struct __sk_buff *skb, const struct pack
 static __always_inline void set_fields(struct fields *f, const struct ip6 *ip, __u8 proto, const __be16 ports[2])
 {
 	__builtin_memcpy(f->addr, __builtin_assume_aligned(ip->src, 4), sizeof(f->addr));
-	f->value[0] = proto;
+	f->value[0] = proto + (is_four(ip) ? VERSION4 : 0);
 	f->value[1] = bpf_ntohs(ports[0]);
 	f->value[2] = bpf_ntohs(ports[1]);
 	f->value[3] = dscp_of(ip);
@@ -275,14 +390,26 @@ static __always_inline void read_fields(struct __sk_buff *skb, const struct pack
 	set_fields(f, &p->ip, p->proto, ports);
 }
 
-// read_plain_fields is read_fields for a packet that is_plain. It returns whether that is IPv6.
-static __always_inline int read_plain_fields(struct __sk_buff *skb, struct fields *f)
+// read_plain_fields is read_fields for a packet that is_plain. It returns whether that is IP.
+static __always_inline int read_plain_fields(struct __sk_buff *skb, __u32 start, struct fields *f)
 {
+	if (skb->protocol == ETHERTYPE_IP4) {
+		struct {
+			struct ip4 ip;
+			__be16 ports[2];
+		} h;
+		if (load(skb, start, &h, sizeof(h)))
+			return 0;
+		*f = (struct fields){.value = {VERSION4 + h.ip.proto, bpf_ntohs(h.ports[0]), bpf_ntohs(h.ports[1]), h.ip.class >> 2}};
+		map_address(&f->addr[0], h.ip.src);
+		map_address(&f->addr[2], h.ip.dst);
+		return 1;
+	}
 	struct {
 		struct ip6 ip;
 		__be16 ports[2];
 	} h;
-	if (skb->protocol != ETHERTYPE_IP6 || load(skb, ETHERNET, &h, sizeof(h)))
+	if (skb->protocol != ETHERTYPE_IP6 || load(skb, start, &h, sizeof(h)))
 		return 0;
 	set_fields(f, &h.ip, h.ip.next, h.ports);
 	return 1;
@@ -299,36 +426,41 @@ static __always_inline int read_carried_addresses(struct __sk_buff *skb, const s
 	return !fetch(skb, p->routing + LAST_SEGMENT, &f->addr[2], sizeof(struct address));
 }
 
-// quotes_marked is true of an ICMPv6 error about a marked packet.
+static __always_inline int is_icmp(const struct packet *p)
+{
+	return p->proto == (is_four(&p->ip) ? ICMP4 : ICMP);
+}
+
+// quotes_marked is true of an ICMP error about a marked packet. One of IPv4 may quote no more than the ports.
 __noinline int quotes_marked(struct __sk_buff *skb, struct packet *p)
 {
 	struct packet quote = {};
 	__u8 type;
-	if (!p || p->proto != ICMP || p->problem || p->later_fragment || bpf_skb_load_bytes(skb, p->upper, &type, 1) || type < 1 || type > 4)
+	if (!p || !is_icmp(p) || p->problem || p->later_fragment || bpf_skb_load_bytes(skb, p->upper, &type, 1) ||
+	    (is_four(&p->ip) ? type != 3 && type != 11 && type != 12 : type < 1 || type > 4))
 		return 0;
 	parse(skb, &quote, p->upper + 8);
-	return is_marked(&quote);
+	return is_four(&p->ip) ? is_to_tunnel(skb, &quote) : is_marked(&quote);
 }
 
-// is_check is true of an echo by which an agent checks a path, and of its answer: see option.CheckMagic.
-static __always_inline int is_check(struct __sk_buff *skb, const struct packet *p)
-{
-	__be32 magic[2];
-	return p->proto == ICMP && !p->problem && !p->fragment && !fetch(skb, p->upper + 8, magic, sizeof(magic)) &&
-	       magic[0] == bpf_htonl(0x616C746D) && magic[1] == bpf_htonl(0x61726B3F);
-}
-
-// is_control is true of the traffic that keeps links, clocks, reports and checks working.
+// is_control is true of the traffic that keeps links, routing, clocks, reports and checks working.
 __noinline int is_control(struct __sk_buff *skb, struct packet *p)
 {
 	__u8 b[4] __attribute__((aligned(4)));
 	if (!p || is_on_link(&p->ip))
 		return 1;
+	int four = is_four(&p->ip);
+	if (four && is_control_proto4(p->proto))
+		return 1;
 	if (p->problem || p->later_fragment || load(skb, p->upper, b, 4))
 		return 0;
-	if (p->proto == ICMP)
-		return (b[0] != 128 && b[0] != 129) || is_check(skb, p);
-	return (p->proto == TCP || p->proto == UDP) && (is_exempt(p->ip.src, b[0] << 8 | b[1]) || is_exempt(p->ip.dst, b[2] << 8 | b[3]));
+	if (is_icmp(p))
+		return (four ? b[0] != 8 && b[0] != 0 : b[0] != 128 && b[0] != 129) || ends_as_check(skb, p);
+	__u16 from = b[0] << 8 | b[1], to = b[2] << 8 | b[3];
+	if ((is_marked(p) || (p->proto == UDP && from == shared.tunnel_port)) && ends_as_check(skb, p))
+		return 1;
+	return (p->proto == TCP || p->proto == UDP) &&
+	       (is_exempt(p->ip.src, from) || is_exempt(p->ip.dst, to) || (four && (is_control_port4(from) || is_control_port4(to))));
 }
 
 #endif

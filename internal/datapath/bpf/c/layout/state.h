@@ -20,15 +20,17 @@ struct skb_layout {
 const volatile struct skb_layout skb_layout;
 
 enum {
+	GSO_TCP4 = 1 << 0,
 	GSO_DODGY = 1 << 1,
 	GSO_TCP_ECN = 1 << 2,
 	GSO_TCP = 1 << 4,
 	GSO_IN_IP6 = 1 << 9,
+	GSO_IN_UDP = 1 << 10,
 	GSO_UDP = 1 << 17,
 	GSO_FRAGLIST = 1 << 18,
 	GSO_TCP_ACCECN = 1 << 19,
 	// An aggregate of no other type has one set of headers, which all its segments get.
-	GSO_PLAIN = GSO_DODGY | GSO_TCP_ECN | GSO_TCP | GSO_UDP | GSO_TCP_ACCECN,
+	GSO_PLAIN = GSO_TCP4 | GSO_DODGY | GSO_TCP_ECN | GSO_TCP | GSO_UDP | GSO_TCP_ACCECN,
 	GSO_UNKNOWN = 1 << 30,
 };
 
