@@ -193,5 +193,5 @@ func (i *Iface) SetFeatures(on bool, names ...string) {
 // CutAggregates makes the kernel cut aggregates into segments before the interface sends them.
 func (i *Iface) CutAggregates() {
 	i.Node.t.Helper()
-	i.SetFeatures(false, "tx-tcp6-segmentation", "tx-udp-segmentation")
+	i.SetFeatures(false, "tx-tcp-segmentation", "tx-tcp-mangleid-segmentation", "tx-tcp6-segmentation", "tx-udp-segmentation")
 }

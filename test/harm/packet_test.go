@@ -109,11 +109,11 @@ func filler(size int) []byte {
 	return b
 }
 
-// arrivals captures the IPv6 packets that come in, other than ICMPv6.
+// arrivals captures the IPv6 packets that come in, other than ICMPv6 and the checks of tunnels.
 func arrivals(i *lab.Iface) *lab.Capture {
 	return i.Capture(lab.CaptureOptions{Keep: func(p lab.Packet) bool {
 		h := p.Headers()
-		return !p.Outgoing && h.Src.IsValid() && h.Proto != unix.IPPROTO_ICMPV6
+		return !p.Outgoing && h.Src.IsValid() && h.Proto != unix.IPPROTO_ICMPV6 && !bytes.Contains(p.Data, []byte("altmark?"))
 	}})
 }
 

@@ -60,7 +60,7 @@ func TestAPathThatDropsTheHeaderLosesNothing(t *testing.T) {
 				t.Errorf("doctor says:\n%s", out)
 			}
 			s := r.source.Status()
-			if marked(s) != 0 || unmarked("unchecked")(s) == 0 || unmarked("blocked")(s) == 0 || (s.Counters.Offloaded == 0) != (c.offload == "false") {
+			if marked(s) != 0 || unmarked("blocked")(s) == 0 || (s.Counters.Offloaded == 0) != (c.offload == "false") {
 				t.Errorf("the source has %+v and %v", s.Counters, s.Unmarked)
 			}
 

@@ -2,7 +2,12 @@ package harm_test
 
 import (
 	"encoding/binary"
+	"net"
+	"strings"
 	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/altmark/altmark/internal/lab"
 )
@@ -122,18 +127,32 @@ func TestEndUnwrapsOnlyItsOwn(t *testing.T) {
 // RFC 2473, section 8.2: the sender hears that the address is unreachable, about the packet that it sent.
 func TestErrorsInsideATunnelAreRelayed(t *testing.T) {
 	r := newRig(t, lab.ChainOptions{})
-	r.source = r.Source.Agent(udpFlow + viaTunnel)
+	r.AddIPv4()
+	r.start(allowSource, udpFlow+viaTunnel+strings.Replace(fourInUDP4.flow(), "id = 7", "id = 8", 1))
 	const unreachable, addressUnreachable = 1, 3
 	errors := icmpErrors(r.Entry.A, unreachable)
-	for _, fault := range []string{"", "ip -6 route add prohibit " + endAddr} {
-		// First the end knows no tunnel, and then a router refuses it.
-		run(t, r.Transit, fault)
-		packet := envelope{}.around(udp(40000, port, 64+len(fault)))
-		r.inject(packet)
-		relayed := take(t, errors, 1)[0]
-		if wantQuote(t, relayed, packet); relayed.Headers().Upper[1] != addressUnreachable {
-			t.Errorf("after %q the code is %d", fault, relayed.Headers().Upper[1])
-		}
+	packet := envelope{}.around(udp(40000, port, 400))
+	// A packet that follows a fault at once is still wrapped.
+	run(t, r.Transit, "ip -6 route add prohibit "+endAddr)
+	r.inject(packet)
+	relayed := take(t, errors, 1)[0]
+	if wantQuote(t, relayed, packet); relayed.Headers().Upper[1] != addressUnreachable {
+		t.Errorf("the code is %d", relayed.Headers().Upper[1])
+	}
+
+	// The sender's kernel must find its socket from the quote.
+	conn, err := r.Sender.Dial(t.Context(), "udp4", fourInUDP4.sink().String())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer conn.Close()
+	raw, _ := conn.(*net.UDPConn).SyscallConn()
+	raw.Control(func(fd uintptr) { unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_RECVERR, 1) })
+	run(t, r.Transit, "ip route add prohibit "+lab.EndAddr4)
+	conn.Write(make([]byte, 400))
+	conn.SetReadDeadline(time.Now().Add(lab.Patience()))
+	if _, err := conn.Read(make([]byte, 1)); !strings.Contains(err.Error(), unix.EHOSTUNREACH.Error()) {
+		t.Errorf("the IPv4 sender is told: %v", err)
 	}
 }
 

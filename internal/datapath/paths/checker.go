@@ -2,6 +2,7 @@ package paths
 
 import (
 	"cmp"
+	"errors"
 	"log/slog"
 	"maps"
 	"math/rand/v2"
@@ -11,7 +12,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sys/unix"
 	"golang.org/x/time/rate"
 
 	"github.com/altmark/altmark/internal/measure/record"
@@ -63,9 +63,8 @@ func Open(changed func(), log *slog.Logger) (*Checker, error) {
 		budget: rate.NewLimiter(Rate, Rate), tunnelBudget: rate.NewLimiter(TunnelRate, TunnelRate),
 		answering: rate.NewLimiter(answerRate, answerRate), logging: rate.NewLimiter(rate.Every(10*time.Second), 20),
 	}
-	// The other sockets need no more privilege than this one.
-	if _, err := c.sockets.socket(socketKey{proto: unix.IPPROTO_ICMPV6}); err != nil {
-		return nil, err
+	if err := c.sockets.openAll(); err != nil {
+		return nil, errors.Join(err, c.sockets.close())
 	}
 	c.table.Store(&map[Key]*Path{})
 	c.running.Go(c.run)

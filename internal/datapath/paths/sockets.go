@@ -36,6 +36,19 @@ func (s *sockets) close() (err error) {
 	return err
 }
 
+// openAll opens all but those of VRFs, so that a lack of privilege shows at the start.
+func (s *sockets) openAll() error {
+	for _, key := range []socketKey{
+		{proto: unix.IPPROTO_ICMPV6}, {proto: unix.IPPROTO_UDP}, {proto: unix.IPPROTO_RAW},
+		{four: true, proto: unix.IPPROTO_ICMP}, {four: true, proto: unix.IPPROTO_UDP}, {four: true, proto: unix.IPPROTO_RAW},
+	} {
+		if _, err := s.socket(key); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // socket returns the socket with a key, which it opens at the first call.
 func (s *sockets) socket(key socketKey) (*os.File, error) {
 	if f := s.open[key]; f != nil {

@@ -123,7 +123,7 @@ __noinline int examine(frame *f, struct passage *w)
 		return 0;
 	struct packet p = {};
 	parse(f, &p, NO_HEADER);
-	if (is_multicast(&p.ip))
+	if (is_multicast(&p.ip) || (is_marked(&p) && ends_as_check(f, &p)))
 		return 0;
 	if (!(w->in & LINK_INWARD))
 		return is_marked(&p) ? report(EVENT_STRANGER, w->from) : 0;
