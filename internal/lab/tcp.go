@@ -23,6 +23,10 @@ type TCP struct {
 	Port  uint16
 	Bytes int64
 	Rate  int64 // bytes a second; 0 for as fast as it goes
+	// Dial is the address that the sender uses, where NAT makes it another than Addr.
+	Dial netip.Addr
+	// Prepare may set options on the sender's socket, before it connects.
+	Prepare func(fd int) error
 }
 
 // Transfer is a TCP transfer in progress.
@@ -44,7 +48,7 @@ func (n *Node) SendTCP(o TCP) *Transfer {
 		defer ln.Close()
 		dialing, cancel := context.WithTimeout(ctx, Patience())
 		defer cancel()
-		out, err := n.Dial(dialing, "tcp", ln.Addr().String())
+		out, err := n.dialTCP(dialing, ln, o)
 		if err != nil {
 			return err
 		}
