@@ -99,9 +99,19 @@ func (k kernel) initramfs(ctx context.Context, repo, work, tests string) (string
 	return archive, err
 }
 
-// qemu returns the command that boots the kernel. The tests' output is its own.
-func (k kernel) qemu(ctx context.Context, initramfs, console string) *exec.Cmd {
-	cmd := exec.CommandContext(ctx, "qemu-system-x86_64",
+// qemu returns the command that boots the kernel, with or without network cards. The tests' output is its own.
+func (k kernel) qemu(ctx context.Context, initramfs, console string, cards bool) *exec.Cmd {
+	program, machine := "qemu-system-x86_64", []string(nil)
+	if cards {
+		// Debian 12's own QEMU cuts a card's IPv6 aggregates wrongly. A newer one is unpacked
+		// beside the kernel, and serves only here because it is slower.
+		unpacked := filepath.Join(k.root, "usr", "bin", program)
+		if _, err := os.Stat(unpacked); err == nil {
+			program, machine = unpacked, []string{"-L", "/usr/share/qemu", "-L", "/usr/share/seabios"}
+		}
+		machine = append(machine, cardArgs()...)
+	}
+	cmd := exec.CommandContext(ctx, program,
 		// Its clock counts instructions, 4 ns each, so a busy host does not look like a hung agent.
 		"-accel", "tcg", "-icount", "shift=2", "-m", "2048",
 		"-nodefaults", "-nic", "none", "-display", "none", "-no-reboot",
@@ -111,7 +121,7 @@ func (k kernel) qemu(ctx context.Context, initramfs, console string) *exec.Cmd {
 		// Checks and hardening cost emulated time, and so does any clock source but the TSC.
 		"-append", "console=ttyS0 quiet panic=-1 oops=panic mitigations=off no_timer_check tsc=reliable cryptomgr.notests init_on_alloc=0",
 	)
-	cmd.Stderr = os.Stderr
+	cmd.Args = append(cmd.Args, machine...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 	return cmd
 }

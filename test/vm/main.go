@@ -1,5 +1,5 @@
 // Vm runs the tests named TestVM… on Debian's kernel, in one boot of an
-// emulated machine that has no network and sees this one's files read-only.
+// emulated machine that reaches no network and sees this one's files read-only.
 //
 //	go run ./test/vm [-run REGEXP] [-kernel VERSION] [PACKAGE…]
 //
@@ -16,6 +16,7 @@ import (
 	"os/exec"
 	"os/signal"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -76,7 +77,10 @@ func run(ctx context.Context, packages []string, pattern, version string, parall
 	ctx, cancel := context.WithTimeout(ctx, timeout+30*time.Second)
 	defer cancel()
 	console := filepath.Join(work, "console")
-	qemu := k.qemu(ctx, initramfs, console)
+	qemu := k.qemu(ctx, initramfs, console, slices.ContainsFunc(suites, func(s suite) bool { return s.needsCards }))
+	var warnings strings.Builder
+	qemu.Stderr = &warnings
+	defer func() { fmt.Fprint(os.Stderr, hubWarning.ReplaceAllString(warnings.String(), "")) }()
 	out, err := qemu.StdoutPipe()
 	if err != nil {
 		return err

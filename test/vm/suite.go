@@ -15,10 +15,11 @@ import (
 	"time"
 )
 
-// suite is a package that has tests for the virtual machine. Its fields are `go list`'s.
+// suite is a package that has tests for the virtual machine. Its exported fields are `go list`'s.
 type suite struct {
 	ImportPath, Dir           string
 	TestGoFiles, XTestGoFiles []string
+	needsCards                bool
 }
 
 func findSuites(ctx context.Context, packages []string) ([]suite, error) {
@@ -35,15 +36,17 @@ func findSuites(ctx context.Context, packages []string) ([]suite, error) {
 		if s.Dir, err = filepath.EvalSymlinks(s.Dir); err != nil {
 			return nil, err
 		}
+		hasTests := false
 		for _, name := range append(s.TestGoFiles, s.XTestGoFiles...) {
 			source, err := os.ReadFile(filepath.Join(s.Dir, name))
 			if err != nil {
 				return nil, err
 			}
-			if bytes.Contains(source, []byte("\nfunc TestVM")) {
-				suites = append(suites, s)
-				break
-			}
+			hasTests = hasTests || bytes.Contains(source, []byte("\nfunc TestVM"))
+			s.needsCards = s.needsCards || bytes.Contains(source, []byte(".Cards("))
+		}
+		if hasTests {
+			suites = append(suites, s)
 		}
 	}
 	if len(suites) == 0 {
@@ -59,7 +62,7 @@ func buildSuites(ctx context.Context, repo, work string, suites []suite, pattern
 		return "", err
 	}
 	script := "export ALTMARK_VM=1 CI=true HOME=/tmp PATH=/usr/sbin:/usr/bin:/sbin:/bin ALTMARK_BIN=" + quote(altmark) +
-		" ALTMARK_OFFLOAD=" + quote(os.Getenv("ALTMARK_OFFLOAD")) + "\n"
+		" ALTMARK_OFFLOAD=" + quote(os.Getenv("ALTMARK_OFFLOAD")) + " ALTMARK_FAULTS=" + quote(os.Getenv("ALTMARK_FAULTS")) + "\n"
 	for i, s := range suites {
 		binary := filepath.Join(work, fmt.Sprint(i, ".test"))
 		if _, err := output(ctx, "go", "test", "-c", "-vet=off", "-o", binary, s.ImportPath); err != nil {
