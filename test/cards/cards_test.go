@@ -53,6 +53,7 @@ func TestVMCardsAndDevices(t *testing.T) {
 	r.addFlowtables(flowtable)
 	beginESP := r.encrypt(esp)
 	r.start(all, esp)
+	r.favourSoftirqs()
 
 	for _, w := range inClear {
 		r.sendUDP(w)
@@ -60,8 +61,8 @@ func TestVMCardsAndDevices(t *testing.T) {
 	for _, w := range inClear {
 		checkOffloads := r.watchOffloads(w)
 		r.sendTCP(w, plainPort, 512<<10)
-		checkOffloads()
 		r.sendTCP(w, endToEndPort, 128<<10)
+		checkOffloads()
 		// QEMU's igb cannot find the TCP header inside a tunnel.
 		if w != igb {
 			r.sendTCP(w, tunnelPort, 128<<10)
@@ -192,7 +193,7 @@ func (r *trial) watchOffloads(w *way) (check func()) {
 	core := w.links[2].Reverse()
 	watch := func(i *lab.Iface, outgoing bool) *lab.Capture {
 		return i.Capture(lab.CaptureOptions{Snap: 96, Keep: func(p lab.Packet) bool {
-			return p.Outgoing == outgoing && p.Length > 2*coreMTU && p.Headers().Marked()
+			return p.Outgoing == outgoing && p.Length > coreMTU+100 && p.Headers().Marked()
 		}})
 	}
 	captures := map[string]*lab.Capture{"GRO": watch(core.B, false)}

@@ -15,11 +15,15 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
+	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"github.com/altmark/altmark/internal/lab"
 )
@@ -95,6 +99,24 @@ func (n *network) must(err error) {
 	if err != nil {
 		n.t.Fatal(err)
 	}
+}
+
+// favourSoftirqs lets the virtual machine's kernel finish with a packet before any process runs. The lab favours
+// its agents, which on one processor would starve the thread that brings them their packets, and so spoil periods.
+func (n *network) favourSoftirqs() {
+	n.t.Helper()
+	names, err := filepath.Glob("/proc/[0-9]*/comm")
+	n.must(err)
+	for _, path := range names {
+		if name, _ := os.ReadFile(path); string(name) == "ksoftirqd/0\n" { // A process may have just ended.
+			pid, err := strconv.Atoi(filepath.Base(filepath.Dir(path)))
+			n.must(err)
+			n.must(unix.SchedSetAttr(pid, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1}, 0))
+			n.t.Cleanup(func() { n.must(unix.SchedSetAttr(pid, &unix.SchedAttr{Policy: unix.SCHED_NORMAL}, 0)) })
+			return
+		}
+	}
+	n.t.Fatal("there is no ksoftirqd")
 }
 
 func device(i *lab.Iface) netlink.Link {

@@ -31,8 +31,6 @@ echo /load >/proc/sys/kernel/modprobe
 # Loading these on demand would stall the first test, and nothing asks for tun.
 /load -a tun veth bridge nf_tables nft_fwd_netdev sch_ingress cls_bpf sch_netem
 ip link set lo up
-# The lab favours its agents, which on one processor would starve the thread that brings them their packets.
-renice -n -20 -p "$(pidof ksoftirqd/0)"
 
 # The second serial port carries the tests' output. Closing it waits until all has been sent.
 stty -F /dev/ttyS1 -opost
