@@ -158,11 +158,7 @@ func (r *trial) waitQuiet() {
 // sendUDP sends long datagrams both ways at once.
 func (r *trial) sendUDP(w *way) {
 	r.t.Helper()
-	// Known fault: at an end, direct mode leaves to the kernel a packet that fits the edge only without its option.
-	size := 1400
-	if lab.KnownFaults() {
-		size = 1452
-	}
+	const size = 1452
 	var streams []*lab.Sender
 	for _, c := range w.courses() {
 		u := lab.UDP{To: netip.AddrPortFrom(c.to(), udpPort), Count: datagrams, Rate: 100, Burst: 4, Size: size, DSCP: lossyDSCP}

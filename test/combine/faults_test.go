@@ -1,8 +1,6 @@
 package combine_test
 
 import (
-	"slices"
-
 	"github.com/altmark/altmark/internal/lab"
 )
 
@@ -25,35 +23,10 @@ var faults = []fault{{
 	func(p plan) bool { return p.Scope != "" && p.Encap == "" && merges(p.First) && !p.VXLAN },
 	func(p *plan) { p.First = "wire" },
 }, {
-	"an end's NAT and conntrack miss a packet that is unwrapped on a bridge with br_netfilter",
-	"Encap=tunnel,EndDevice=bridge,DNAT=true",
-	func(p plan) bool { return p.Encap != "" && p.EndDevice == "bridge" && (p.DNAT || p.Conntrack) },
-	func(p *plan) { p.EndDevice = "macvlan" },
-}, {
-	"an end behind br_netfilter leaves the option beside another's, and drops what then no longer fits",
-	"EndDevice=bridge",
-	func(p plan) bool { return p.Encap == "" && p.EndDevice == "bridge" },
-	func(p *plan) { p.noOtherOptions = true },
-}, {
-	"a datagram's short last fragment is wrapped and its others are not, so a router with conntrack never has them all",
-	"Encap=tunnel,MTU=tight,Conntrack=true",
-	func(p plan) bool { return p.Encap != "" && p.MTU == "tight" && p.Conntrack },
-	func(p *plan) { p.MTU = "exact" },
-}, {
-	"a tunnel's TCP leaves an end with bad checksums after fraglist GRO",
-	"Encap=tunnel,Second=fraglist",
-	func(p plan) bool { return p.Encap != "" && (p.First == "fraglist" || p.Second == "fraglist") },
-	func(p *plan) { p.First, p.Second = "wire", "gro" },
-}, {
-	"at an end in direct mode, short packets overtake those that fit the edge only without the option",
+	"direct mode's packets overtake those that it leaves to the kernel, such as fragments",
 	"Mode=direct,Second=wire",
 	func(p plan) bool { return p.Mode == "direct" },
 	func(p *plan) { p.anyOrder = true },
-}, {
-	"a source loses its own UDP_SEGMENT calls when its core interface has no checksum offload",
-	"LocalSender=true,First=wire",
-	func(p plan) bool { return p.LocalSender && !slices.Contains([]string{"", "cut", "fraglist"}, p.First) },
-	func(p *plan) { p.noSegments = true },
 }, {
 	"when a TCP burst is held up for long enough to change its option, GRO on a core link reorders it",
 	"Offload=true,Entry=gro,Second=gro,IFB=entry",

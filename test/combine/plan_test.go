@@ -41,7 +41,7 @@ type plan struct {
 	// traffic seeds the packets' sizes and the sequence numbers.
 	traffic uint64
 	// These spare a plan its known faults.
-	anyOrder, anyTCPOrder, noOtherOptions, noSegments bool
+	anyOrder, anyTCPOrder bool
 }
 
 // draw returns a seed's plan. Each field has a generator of its own, so a new one changes no other.
@@ -165,4 +165,9 @@ func (p *plan) change(list string) error {
 	}
 	p.reconcile()
 	return nil
+}
+
+// leavesSegments is true where a source's own UDP_SEGMENT calls go unmarked, since its core interface has no checksum offload.
+func (p plan) leavesSegments() bool {
+	return p.LocalSender && p.First != "" && p.First != "cut" && p.First != "fraglist"
 }

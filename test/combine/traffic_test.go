@@ -84,9 +84,9 @@ func (p plan) streams() []stream {
 		{name: "another destination option", port: destOptionPort, calls: sizes(24, fullPayload-8), prepare: option(unix.IPV6_DSTOPTS), lost: p.Dropper == "all"},
 	}
 	// A tunnel rightly carries another's option past a router that would drop it.
-	noOthers := p.noOtherOptions || p.Dropper != "" && p.Encap != ""
+	noOthers := p.Dropper != "" && p.Encap != ""
 	return slices.DeleteFunc(all, func(s stream) bool {
-		return noOthers && s.port >= hopOptionPort || p.noSegments && s.port == segmentedPort
+		return noOthers && s.port >= hopOptionPort
 	})
 }
 

@@ -131,3 +131,21 @@ func TestNotificationsMix(t *testing.T) {
 		})
 	}
 }
+
+// An end of the release answers no check itself, but unwraps one for its kernel to answer.
+func TestTunnelsMix(t *testing.T) {
+	t.Parallel()
+	for name, agents := range map[string]path{"released end": {today, released, released}, "released source": {released, today, today}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			const port = 5004
+			c := lab.NewChain(t, lab.ChainOptions{Period: period})
+			collector := today.collector(t, c.Lab, "")
+			agents.start(t, c, "", flow(port, "encap = 'tunnel'\ntunnel_to = '2001:db8:b::2'"))
+			f := lossy{c.Receiver.UDPSink(port), c.First.Drop(lab.Loss{Every: 17}), c.Second.Drop(lab.Loss{Every: 29})}
+			c.WaitWhole()
+			sent := c.Sender.SendUDP(lab.UDP{To: f.sink.Addr, Count: 500, Rate: 1000}).Wait().Packets
+			f.wantExact(t, c, collector.WaitSent(port, sent), sent)
+		})
+	}
+}

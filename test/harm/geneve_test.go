@@ -64,7 +64,7 @@ func wantWellFormed(t *testing.T, packets []lab.Packet) (ports []layers.UDPPort)
 			continue
 		}
 		outer := d.Layer(layers.LayerTypeUDP).(*layers.UDP)
-		outer.SetNetworkLayerForChecksum(d.NetworkLayer())
+		_ = outer.SetNetworkLayerForChecksum(d.NetworkLayer())
 		err, sum := outer.VerifyChecksum()
 		if four, ok := d.NetworkLayer().(*layers.IPv4); ok {
 			err, sum = four.VerifyChecksum()
@@ -220,8 +220,8 @@ func geneveTo(t *testing.T, r *rig, from string, class uint16, ttl uint8) []byte
 	outer := &layers.IPv4{Version: 4, TTL: 64, Protocol: layers.IPProtocolUDP, SrcIP: netip.MustParseAddr(from).AsSlice(), DstIP: netip.MustParseAddr(lab.EndAddr4).AsSlice()}
 	inner := &layers.IPv4{Version: 4, TTL: ttl, Protocol: layers.IPProtocolUDP, SrcIP: []byte{198, 51, 100, 1}, DstIP: fourInUDP4.receiver().AsSlice()}
 	tunnel, datagram := &layers.UDP{SrcPort: 50000, DstPort: 6081}, &layers.UDP{SrcPort: 40000, DstPort: port}
-	tunnel.SetNetworkLayerForChecksum(outer)
-	datagram.SetNetworkLayerForChecksum(inner)
+	_ = tunnel.SetNetworkLayerForChecksum(outer)
+	_ = datagram.SetNetworkLayerForChecksum(inner)
 	geneve := gopacket.Payload{2, 0, 8, 0, 0, 0, 0, 0, byte(class >> 8), byte(class), 1, 1, 0, 0, flowID << 4, 0}
 	buf := gopacket.NewSerializeBuffer()
 	if err := gopacket.SerializeLayers(buf, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true},

@@ -147,10 +147,10 @@ func TestErrorsInsideATunnelAreRelayed(t *testing.T) {
 	}
 	defer conn.Close()
 	raw, _ := conn.(*net.UDPConn).SyscallConn()
-	raw.Control(func(fd uintptr) { unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_RECVERR, 1) })
+	_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_RECVERR, 1) })
 	run(t, r.Transit, "ip route add prohibit "+lab.EndAddr4)
-	conn.Write(make([]byte, 400))
-	conn.SetReadDeadline(time.Now().Add(lab.Patience()))
+	_, _ = conn.Write(make([]byte, 400))
+	_ = conn.SetReadDeadline(time.Now().Add(lab.Patience()))
 	if _, err := conn.Read(make([]byte, 1)); !strings.Contains(err.Error(), unix.EHOSTUNREACH.Error()) {
 		t.Errorf("the IPv4 sender is told: %v", err)
 	}

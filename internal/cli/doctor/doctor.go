@@ -60,6 +60,7 @@ func Run(ctx context.Context, path string) Report {
 		r.interfaces(a)
 		r.datapath(a.Datapath)
 		status := r.running(ctx, a)
+		r.merging(a)
 		r.paths(ctx, a, status)
 		r.clock(a, status)
 		r.agentFiles(a)

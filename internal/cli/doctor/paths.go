@@ -7,15 +7,28 @@ import (
 	"time"
 
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"github.com/altmark/altmark/internal/cli/view"
 	"github.com/altmark/altmark/internal/config"
+	"github.com/altmark/altmark/internal/datapath/acl"
 	"github.com/altmark/altmark/internal/datapath/paths"
 	"github.com/altmark/altmark/internal/health"
 	"github.com/altmark/altmark/internal/measure/record"
 	"github.com/altmark/altmark/internal/wire/option"
 	"github.com/altmark/altmark/timesync"
 )
+
+// merging notes a flow that a Linux router's GRO can harm. No check can find such a router.
+func (r *Report) merging(a *config.Agent) {
+	i := slices.IndexFunc(a.Flows, func(f config.Flow) bool {
+		return f.Scope == option.EndToEnd && !f.TunnelTo.IsValid() && f.Match.Proto.Covers(acl.Only(unix.IPPROTO_TCP))
+	})
+	if i >= 0 {
+		r.add(Note, "flow "+a.Flows[i].Name, "a router with Linux 6.12 or later can drop the TCP that its GRO merges behind Destination Options",
+			`if the path has one, use a tunnel or scope = "hop-by-hop"`)
+	}
+}
 
 // paths prefers a running agent's findings, since only traffic shows which hosts of a prefix exist.
 func (r *Report) paths(ctx context.Context, a *config.Agent, running *health.Status) {

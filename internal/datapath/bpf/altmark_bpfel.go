@@ -492,6 +492,8 @@ type altmarkSkbLayout struct {
 	Flags          uint32
 	GsoType        uint32
 	TxFlags        uint32
+	Summed         uint32
+	SummedBits     uint32
 	HasJumboHeader uint32
 	Rxq            uint32
 	Net            uint32

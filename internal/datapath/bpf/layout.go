@@ -20,6 +20,8 @@ func findLayout(kernel *btf.Spec) (l altmarkSkbLayout, err error) {
 	if l.Head == 0 || l.End == 0 || l.GsoType == 0 || l.TxFlags == 0 {
 		return altmarkSkbLayout{}, fmt.Errorf("the kernel's struct sk_buff is not as expected: %+v", l)
 	}
+	summed := bitOffsetOf(skb.Members, "ip_summed")
+	l.Summed, l.SummedBits = summed.Bytes(), 3<<(summed%8)
 	var jumbo *btf.Struct
 	l.HasJumboHeader = number(!errors.Is(kernel.TypeByName("hop_jumbo_hdr", &jumbo), btf.ErrNotFound))
 	extensions := &btf.Enum{}

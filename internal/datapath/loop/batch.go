@@ -123,9 +123,7 @@ func (l *loop) rewrite(in *port, f *frame, d *xsk.Desc) (out *port) {
 
 	l.leaving.note(meta)
 	if meta.Flags&bpf.FlagVouched != 0 && meta.Kind != bpf.KindError {
-		// The kernel takes this checksum for right, and that does not come back with the packet.
-		l.packet.Parse(f.ip(), l.settings.MonitorType)
-		l.packet.FinishChecksum(f.ip())
+		l.finishChecksum(f.ip())
 	}
 	direct, matched := meta.Flags&bpf.FlagDirect != 0, true
 	switch meta.Kind {
@@ -162,6 +160,16 @@ func (l *loop) rewrite(in *port, f *frame, d *xsk.Desc) (out *port) {
 	}
 	d.Addr, d.Len = d.Addr&^(xsk.FrameSize-1)+uint64(at), uint32(len(f.buf)-at)
 	return out
+}
+
+// finishChecksum is for a packet whose checksum the kernel takes for right, since that does not come back with the packet.
+func (l *loop) finishChecksum(ip option.IP) {
+	p := &l.packet
+	if l.parse(p, ip); p.Problem == option.None && p.Tunnelled(ip) != nil {
+		ip = p.Tunnelled(ip)
+		p.Parse(ip, l.settings.MonitorType)
+	}
+	p.FinishChecksum(ip)
 }
 
 // routeDirect finishes the forwarding that XDP began, and returns the port to send on.

@@ -20,6 +20,7 @@ type classifier struct {
 	// For the packet in hand.
 	packet, inner option.Packet
 	key           acl.Key
+	first         *fragment // of its datagram, if that is known
 
 	learned   sweptMap[flows.LearnKey, *flows.Flow]
 	fragments [fragmentSlots]fragment
@@ -29,6 +30,7 @@ type classifier struct {
 type fragment struct {
 	datagram uint64
 	flow     *flows.Flow
+	refusal  reason // why that was not wrapped, if so
 }
 
 // parse reads a packet that may have a mark in any carrier.
@@ -42,12 +44,14 @@ func (c *classifier) parse(p *option.Packet, ip option.IP) {
 func (c *classifier) classify(ip option.IP) (fl *flows.Flow, inner int) {
 	p := &c.packet
 	c.setKey(ip, p)
+	c.first = nil
 	var slot *fragment
 	var datagram uint64
 	if p.Fragment != option.Whole {
 		datagram = option.Mix(ip.HashHosts(), uint64(p.FragmentID))
 		slot = &c.fragments[datagram>>32%fragmentSlots]
 		if p.Fragment == option.LaterFragment && slot.datagram == datagram && (slot.flow == nil || !slot.flow.Dead()) {
+			c.first = slot
 			return slot.flow, 0
 		}
 	}
@@ -61,7 +65,7 @@ func (c *classifier) classify(ip option.IP) (fl *flows.Flow, inner int) {
 				fl = child
 			}
 		}
-		*slot = fragment{datagram, fl}
+		*slot, c.first = fragment{datagram: datagram, flow: fl}, slot
 	}
 	return fl, inner
 }

@@ -63,7 +63,16 @@ func (l *loop) prepare(f *frame, fl *flows.Flow, inner int) (*flows.Flow, reason
 	}
 	l.findWay(f, fl)
 	l.hand(f, fl)
-	return fl, l.fits(f, fl, inner)
+	why := l.fits(f, fl, inner)
+	// A router that joins fragments would wait in vain for one that has gone into the tunnel without the others.
+	switch {
+	case fl.Tunnel == nil || l.packet.Fragment == option.Whole || l.first == nil:
+	case l.packet.Fragment == option.FirstFragment:
+		l.first.refusal = why
+	case why == noReason:
+		why = l.first.refusal
+	}
+	return fl, why
 }
 
 // fits says why the packet cannot take the flow's option on l.way, if so.

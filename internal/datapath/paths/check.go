@@ -120,10 +120,8 @@ func (c *check) begin(now int64) []probe {
 
 // answer takes the answer to a probe of some round.
 func (c *check) answer(p probe, round uint32, now int64) {
-	if p == native {
+	if c.reachable = c.reachable || p == plain; p == native {
 		p = plain
-	} else if p == plain {
-		c.reachable = true
 	}
 	if round > c.round || round <= c.answered[p] {
 		return

@@ -46,7 +46,7 @@ func decoded(t *testing.T, ip IP) gopacket.Packet {
 		case interface {
 			SetNetworkLayerForChecksum(gopacket.NetworkLayer) error
 		}:
-			l.SetNetworkLayerForChecksum(network)
+			_ = l.SetNetworkLayerForChecksum(network)
 		}
 	}
 	if err, wrong := d.VerifyChecksums(); err != nil || len(wrong) > 0 || d.ErrorLayer() != nil {

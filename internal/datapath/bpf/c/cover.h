@@ -72,8 +72,10 @@ __noinline int divert(struct __sk_buff *skb)
 		return NEXT;
 	}
 	// A tunnel that has put its own header first needs that back.
-	if (is_bare(skb) && (gap_of(skb) || !add_ethernet(skb)))
+	if (is_bare(skb) && (gap_of(skb) || is_unsummed(skb) || !add_ethernet(skb))) {
+		add_stat(STAT_FRAGILE, skb->gso_segs ?: 1);
 		return NEXT;
+	}
 	skb->cb[0] = skb->ifindex;
 	skb->tc_index = TAG_DIVERTED;
 	return bpf_redirect(shared.divert_to, 0);

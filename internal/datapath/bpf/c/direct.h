@@ -155,7 +155,7 @@ int direct(struct xdp_md *ctx)
 
 	struct bpf_fib_lookup fib = {.l4_protocol = p->fields.value[0], .sport = bpf_htons(p->fields.value[1]), .dport = bpf_htons(p->fields.value[2])};
 	aim_lookup(&fib, &p->ip, ifindex);
-	fib.tot_len = p->marked ? len : len + shared.max_growth;
+	fib.tot_len = p->marked ? len - p->alone : len + shared.max_growth;
 	if (bpf_fib_lookup(ctx, &fib, sizeof(fib), 0) != BPF_FIB_LKUP_RET_SUCCESS)
 		return XDP_PASS;
 	struct port *out = bpf_map_lookup_elem(&ports, &fib.ifindex);

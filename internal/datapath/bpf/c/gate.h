@@ -118,6 +118,8 @@ int gate(struct __sk_buff *skb)
 		return send_back(skb, ifindex);
 	measure(skb, &p, wire);
 	int refusal = is_marked(&p) ? 1 + STAT_ALREADY_MARKED : p.problem, verdict;
+	if (!refusal && skb->gso_size && is_unsummed(skb))
+		refusal = 1 + STAT_FRAGILE;
 	if (refusal)
 		goto unmarked;
 

@@ -23,7 +23,7 @@ static __always_inline void tag_ended(struct __sk_buff *skb)
 // remove_mark takes the option out, or else leaves it with a type that every node skips. It overwrites p.
 static __always_inline void remove_mark(struct __sk_buff *skb, struct packet *p, __u32 packets)
 {
-	if (!unmark_here(skb, p))
+	if (!unmark_here(skb, p) && !unmark_joined(skb, p))
 		add_stat(STAT_LEFT_ON, packets);
 	disarm(skb, p);
 }
@@ -71,6 +71,9 @@ __noinline int ends_in_kernel(struct __sk_buff *skb, struct packet *p, struct ar
 	int wrapped = is_wrapped(p, a);
 	if (wrapped ? skb->gso_size && shared.no_decap : p->holder_next != TCP && p->holder_next != UDP)
 		return 0;
+	// br_netfilter's state says that prerouting is done, which is true only of the outer packet.
+	if (wrapped && is_fragile(skb, 0))
+		return 0;
 	if (!(in_geneve(p) || is_alone(skb, p)) || (skb->gso_size && gso_type_of(skb) & ~(GSO_PLAIN | (wrapped ? GSO_IN_IP6 | GSO_IN_UDP : 0))))
 		return 0;
 	if (standing != OWNER) {
@@ -113,6 +116,14 @@ __noinline int cut(struct __sk_buff *skb, struct arrival *a)
 	return !steer(skb, &a->tally.wire, &a->meta);
 }
 
+// must_stay is true of a packet that needs what the kernel keeps beside it. In one that the agent is to unwrap, that belongs to the outer header.
+__noinline int must_stay(struct __sk_buff *skb, struct packet *p, __u32 flags)
+{
+	if (!p || jumbo_len(skb, p))
+		return 1;
+	return !(holds_packet(p) && flags & FLAG_LOCAL && (in_geneve(p) || !kernel_unwraps(&p->ip))) && is_fragile(skb, flags & FLAG_EGRESS);
+}
+
 // hand_over deals with a marked packet on the kernel's path, or gives it to a loop. When
 // neither will do, it is counted here and goes on, so that the period stays exact.
 __noinline int hand_over(struct __sk_buff *skb, struct packet *p, __u32 kind, __u32 flags, __u64 now)
@@ -130,7 +141,7 @@ __noinline int hand_over(struct __sk_buff *skb, struct packet *p, __u32 kind, __
 	// Sequence numbers only make sense on one queue.
 	a.meta.queue = t->mark.extended ? t->mark.id % shared.queues : spread(skb);
 	// An error goes whatever it loses on the way, since only a loop learns the MTU from it.
-	int may_steer = kind == KIND_ERROR || kind == KIND_CHECK || !(is_fragile(skb, flags & FLAG_EGRESS) || jumbo_len(skb, p));
+	int may_steer = kind == KIND_ERROR || kind == KIND_CHECK || !must_stay(skb, p, flags);
 	if (may_steer && !steer(skb, &t->wire, &a.meta))
 		return to_pipe(skb, a.meta.queue);
 	if (kind == KIND_ERROR)

@@ -12,6 +12,7 @@ struct skb_layout {
 	__u64 needed_in[2], needed_out[2];
 	__u32 head, end, flags;   // in struct sk_buff
 	__u32 gso_type, tx_flags; // in struct skb_shared_info
+	__u32 summed, summed_bits; // ip_summed
 	__u32 has_jumbo_header;   // the kernel expects one in an aggregate over 64 KB
 	// The way from an XDP program's context to its namespace's IPsec policies.
 	__u32 rxq, net, policy_count, policy_default;
@@ -71,6 +72,14 @@ static __always_inline int is_timed(struct __sk_buff *skb)
 	__u8 wanted = 0;
 	read_shared_info(skb, skb_layout.tx_flags, &wanted, sizeof(wanted));
 	return wanted != 0;
+}
+
+// is_unsummed is true of a local sender's aggregate whose checksums are left to the cutting. When the
+// kernel makes room before such a packet, it loses the place of the checksum, and then drops the packet.
+__noinline int is_unsummed(struct __sk_buff *skb)
+{
+	__u8 bits;
+	return skb->gso_size && skb->sk && skb_layout.summed && !bpf_probe_read_kernel(&bits, 1, (void *)skb + skb_layout.summed) && !(bits & skb_layout.summed_bits);
 }
 
 // is_fragile is true of a packet that would be harmed by the loss of what a socket strips from it.
