@@ -49,7 +49,7 @@ func (r rules) follows(f *record.Flow, route pathswitch.Route) bool {
 			return true
 		}
 		if rule.TunnelTo.IsValid() {
-			dst = netip.PrefixFrom(rule.TunnelTo, 128)
+			dst = netip.PrefixFrom(rule.TunnelTo, rule.TunnelTo.BitLen())
 		}
 	}
 	return !dst.IsValid() || dst.Overlaps(route.Prefix)

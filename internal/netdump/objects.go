@@ -24,13 +24,18 @@ func Addresses() ([]netlink.Addr, error) {
 
 // Routes lists the IPv6 routes that are like filter in the fields that mask names.
 func Routes(filter *netlink.Route, mask uint64) ([]netlink.Route, error) {
+	return RoutesOf(netlink.FAMILY_V6, filter, mask)
+}
+
+// RoutesOf is Routes for any address family.
+func RoutesOf(family int, filter *netlink.Route, mask uint64) ([]netlink.Route, error) {
 	type key struct {
 		priority int
 		route    string
 	}
 	return repeat(func() (routes []netlink.Route, err error) {
 		// RouteListFiltered would keep nothing of an interrupted listing.
-		err = netlink.RouteListFilteredIter(netlink.FAMILY_V6, filter, mask, func(r netlink.Route) bool {
+		err = netlink.RouteListFilteredIter(family, filter, mask, func(r netlink.Route) bool {
 			routes = append(routes, r)
 			return true
 		})

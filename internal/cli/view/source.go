@@ -18,6 +18,7 @@ import (
 
 	"github.com/altmark/altmark/internal/config"
 	"github.com/altmark/altmark/internal/control"
+	"github.com/altmark/altmark/internal/loopback"
 	"github.com/altmark/altmark/internal/measure/record"
 	"github.com/altmark/altmark/internal/output/store"
 	"github.com/altmark/altmark/internal/plain"
@@ -135,7 +136,7 @@ func FromConfig(c config.HTTP) (Source, error) {
 		return nil, errors.New(`the collector has http = "off", so it cannot be asked`)
 	}
 	// Dialling an unspecified address reaches this machine.
-	address := c.Listen
+	address := loopback.Usable(c.Listen)
 	if strings.HasPrefix(address, ":") {
 		address = "localhost" + address
 	}

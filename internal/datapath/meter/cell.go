@@ -173,7 +173,7 @@ func (c *Cell) count(epoch int64) record.Count {
 		Key: c.Key, Role: c.Role, Flow: c.Flow, Packets: c.Packets, Octets: c.Octets, Late: c.Late, Multicast: c.Multicast,
 	}
 	if c.Role != record.Source {
-		r.Sender = netip.AddrFrom16(c.Sender)
+		r.Sender = netip.AddrFrom16(c.Sender).Unmap()
 	}
 	var more More
 	if c.More != nil {

@@ -189,7 +189,7 @@ func causeOf(e *event, machine *loop.Machine, fl *flows.Flow) (c cause) {
 		}
 	}
 	if e.Kind == traceKindKIND_QUEUED && c.fault == "" {
-		c.nextHop = netip.AddrFrom16(e.Neighbour)
+		c.nextHop = netip.AddrFrom16(e.Neighbour).Unmap()
 	}
 	return c
 }

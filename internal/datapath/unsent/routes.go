@@ -3,6 +3,7 @@ package unsent
 import (
 	"errors"
 	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -38,6 +39,8 @@ type destination struct {
 type watched struct {
 	loop.Departure
 	link string
+	// local is set if the packets come from this node.
+	local bool
 	// traced is set if the tracepoints see its packets when they have no route.
 	traced      bool
 	checkedAt   int64
@@ -99,19 +102,25 @@ func (r *routes) watch(d loop.Departure) {
 	if len(r.watched) == maxWatched {
 		return
 	}
-	if index, err := r.lookUp(&d); err != nil || machine.Core(index) == nil {
-		return // the packets are routed by something that the lookup lacks, such as their port
-	}
 	back, err := r.netlink.RouteGet(d.Way.From[:])
 	local := err == nil && len(back) > 0 && back[0].Type == unix.RTN_LOCAL
-	r.watched[key] = &watched{Departure: d, link: core.Name, traced: r.traced && !local, checkedAt: d.At}
+	w := &watched{Departure: d, link: core.Name, local: local, traced: r.traced && !local, checkedAt: d.At}
+	if index, err := r.lookUp(w); err != nil || machine.Core(index) == nil {
+		return // the packets are routed by something that the lookup lacks, such as their port
+	}
+	r.watched[key] = w
 }
 
 // errNoRoute stands for the kernel's answers for no route, and for the three kinds that refuse packets.
 var errNoRoute = errors.New("no route")
 
-func (r *routes) lookUp(d *loop.Departure) (ifindex uint32, err error) {
-	found, err := r.netlink.RouteGetWithOptions(d.Way.To[:], &netlink.RouteGetOptions{SrcAddr: d.Way.From[:], Mark: d.Mark})
+func (r *routes) lookUp(w *watched) (ifindex uint32, err error) {
+	o := netlink.RouteGetOptions{Mark: w.Mark}
+	// IPv4 refuses a lookup from another machine's address.
+	if w.local || !netip.AddrFrom16(w.Way.To).Is4In6() {
+		o.SrcAddr = w.Way.From[:]
+	}
+	found, err := r.netlink.RouteGetWithOptions(w.Way.To[:], &o)
 	var errno unix.Errno
 	if errors.As(err, &errno) && slices.Contains([]unix.Errno{unix.ENETUNREACH, unix.EHOSTUNREACH, unix.EACCES, unix.EINVAL}, errno) || err == nil && len(found) == 0 {
 		return 0, errNoRoute
@@ -125,7 +134,7 @@ func (r *routes) lookUp(d *loop.Departure) (ifindex uint32, err error) {
 func (r *routes) check(w *watched) bool {
 	machine := r.loops.Machine()
 	why := cause{link: w.link, fault: machine.FaultOf(w.link)}
-	index, err := r.lookUp(&w.Departure)
+	index, err := r.lookUp(w)
 	core := machine.Core(index)
 	var failed bool
 	switch {

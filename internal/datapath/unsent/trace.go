@@ -100,7 +100,7 @@ func Probe() error {
 
 // namespaceCookie returns the number by which the kernel knows this network namespace.
 func namespaceCookie() (uint64, error) {
-	fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return 0, err
 	}
@@ -124,12 +124,12 @@ func (t *trace) setRules(cover []acl.Match) error {
 
 func ruleOf(m *acl.Match) traceRule {
 	r := traceRule{InUse: 1}
-	for side, prefix := range [...]netip.Prefix{m.Src, m.Dst} {
+	for side, prefix := range [...]netip.Prefix{acl.Wide(m.Src), acl.Wide(m.Dst)} {
 		addr := prefix.Addr().As16()
 		_, _ = binary.Decode(addr[:], binary.NativeEndian, r.Addr[2*side:][:2]) // the sizes agree
 		_, _ = binary.Decode(net.CIDRMask(max(prefix.Bits(), 0), 128), binary.NativeEndian, r.Mask[2*side:][:2])
 	}
-	for i, span := range [...]acl.Range{m.Proto, m.SrcPort, m.DstPort} {
+	for i, span := range [...]acl.Range{m.Protocols(), m.SrcPort, m.DstPort} {
 		if r.Hi[i] = 0xFFFF; span.Set {
 			r.Lo[i], r.Hi[i] = span.Lo, span.Hi
 		}

@@ -20,12 +20,12 @@ type oneWay struct {
 
 func mirror(m acl.Match) acl.Match {
 	m.Src, m.Dst, m.SrcPort, m.DstPort = m.Dst, m.Src, m.DstPort, m.SrcPort
-	return m
+	return acl.Canonical(m)
 }
 
 // index lists f under its match, for the flow with the mirrored one to find.
 func (c *Correlator) index(f *flow) {
-	m := f.descriptions[0].Match
+	m := acl.Canonical(f.descriptions[0].Match)
 	if len(c.matches[m]) < maxAlike {
 		c.matches[m] = append(c.matches[m], f)
 	}
@@ -35,7 +35,7 @@ func (c *Correlator) unindex(f *flow) {
 	if len(f.descriptions) == 0 {
 		return
 	}
-	m := f.descriptions[0].Match
+	m := acl.Canonical(f.descriptions[0].Match)
 	if c.matches[m] = slices.DeleteFunc(c.matches[m], func(o *flow) bool { return o == f }); len(c.matches[m]) == 0 {
 		delete(c.matches, m)
 	}

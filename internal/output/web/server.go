@@ -18,6 +18,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/altmark/altmark/internal/config"
+	"github.com/altmark/altmark/internal/loopback"
 	"github.com/altmark/altmark/internal/measure/correlate"
 	"github.com/altmark/altmark/internal/output/metrics"
 	"github.com/altmark/altmark/internal/output/store"
@@ -51,7 +52,7 @@ type Server struct {
 // Listen starts a server. Beyond loopback it needs a token, or HTTP.Insecure.
 func Listen(opts Options) (*Server, error) {
 	opts.Log = cmp.Or(opts.Log, slog.New(slog.DiscardHandler))
-	addr, err := net.ResolveTCPAddr("tcp", opts.HTTP.Listen)
+	addr, err := net.ResolveTCPAddr("tcp", loopback.Usable(opts.HTTP.Listen))
 	if err != nil {
 		return nil, fmt.Errorf("HTTP address %q: %w", opts.HTTP.Listen, err)
 	}

@@ -151,7 +151,7 @@ func (b *batch) idle(key record.FlowKey, t *track) {
 
 // usable refuses the addresses that a forger could use to reach this machine's
 // own services, or many hosts at once.
-func usable(a netip.Addr) bool { return a.IsGlobalUnicast() && a.Is6() && !a.Is4In6() }
+func usable(a netip.Addr) bool { return a.IsGlobalUnicast() && !a.Is4In6() }
 
 func (b *batch) queue(key record.FlowKey, t *track, entries []notify.Entry, repeat bool) {
 	forward, payer := key, t

@@ -28,9 +28,9 @@ type Socket struct {
 	timedOut time.Time
 }
 
-// Listen asks for large buffers, since a period's notifications all come at once.
+// Listen listens by both IP versions. It asks for large buffers, since a period's notifications all come at once.
 func Listen(port uint16) (*Socket, error) {
-	c, err := new(net.ListenConfig).ListenPacket(context.Background(), "udp6", fmt.Sprintf("[::]:%d", port))
+	c, err := new(net.ListenConfig).ListenPacket(context.Background(), "udp", fmt.Sprintf(":%d", port))
 	if err != nil {
 		return nil, err
 	}
@@ -59,7 +59,7 @@ func (s *Socket) Read(to chan<- Datagram, stop <-chan struct{}) {
 			continue
 		}
 		select {
-		case to <- Datagram{from.Addr(), bytes.Clone(buffer[:size])}:
+		case to <- Datagram{from.Addr().Unmap(), bytes.Clone(buffer[:size])}:
 		case <-stop:
 			return
 		}

@@ -6,7 +6,7 @@ import (
 	"fmt"
 )
 
-// What one session may hold. An agent needs 7 templates, with about 110 fields in all.
+// What one session may hold. An agent needs 8 templates, with about 130 fields in all.
 const (
 	maxTemplates = 128
 	maxFields    = 2048
@@ -230,7 +230,7 @@ func (l *layout) parse(b []byte, enterprise uint32) ([]byte, error) {
 func recognise(has *[numElements]bool) kind {
 next:
 	// Each comes before those whose elements it includes.
-	for _, k := range [...]kind{lossKind, delayKind, flowKind, progressKind, statusKind, typeKind} {
+	for _, k := range [...]kind{lossKind, delayKind, flowKind, flow4Kind, progressKind, statusKind, typeKind} {
 		for _, e := range templates[k].fields {
 			if !has[e] && !e.optional() {
 				continue next

@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"io"
+	"net/netip"
 	"os"
 	"slices"
 	"strings"
@@ -17,6 +18,7 @@ import (
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/pcapgo"
 
+	"github.com/altmark/altmark/internal/datapath/acl"
 	"github.com/altmark/altmark/internal/measure/record"
 	"github.com/altmark/altmark/internal/wire/option/packets"
 )
@@ -207,6 +209,10 @@ func FuzzDecode(f *testing.F) {
 		f.Add(b[headerSize:])
 	}
 	f.Add(message(f, 5, "0002 000c 0100 0001 0052 ffff  0100 0009 ff0002aabb")[headerSize:])
+	e, flows := capture(sampleTime)
+	e.Flow(&record.Flow{Match: acl.Match{Dst: netip.MustParsePrefix("192.0.2.0/24")}}, true, false)
+	e.flush()
+	f.Add((*flows)[0][headerSize:])
 	f.Fuzz(func(t *testing.T, sets []byte) {
 		d := NewDecoder(0)
 		if _, err := decodeAll(d, session[len(session)-2]); err != nil { // the templates

@@ -30,6 +30,7 @@ const (
 	text         dataType = 13
 	microseconds dataType = 16
 	nanoseconds  dataType = 17
+	ipv4Address  dataType = 18
 	ipv6Address  dataType = 19
 )
 
@@ -45,6 +46,7 @@ var dataTypes = [...]struct {
 	text:         {"string", variable},
 	microseconds: {"dateTimeMicroseconds", 8},
 	nanoseconds:  {"dateTimeNanoseconds", 8},
+	ipv4Address:  {"ipv4Address", 4},
 	ipv6Address:  {"ipv6Address", 16},
 }
 
@@ -84,8 +86,12 @@ const (
 	octetDeltaCount
 	packetDeltaCount
 	protocolIdentifier
+	sourceIPv4PrefixLength
+	destinationIPv4PrefixLength
 	sourceIPv6PrefixLength
 	destinationIPv6PrefixLength
+	sourceIPv4Prefix
+	destinationIPv4Prefix
 	minimumTTL
 	maximumTTL
 	octetTotalCount
@@ -168,8 +174,12 @@ var elements = [numElements]definition{
 	octetDeltaCount:               iana(1, "octetDeltaCount", unsigned64),
 	packetDeltaCount:              iana(2, "packetDeltaCount", unsigned64),
 	protocolIdentifier:            iana(4, "protocolIdentifier", unsigned8),
+	sourceIPv4PrefixLength:        iana(9, "sourceIPv4PrefixLength", unsigned8),
+	destinationIPv4PrefixLength:   iana(13, "destinationIPv4PrefixLength", unsigned8),
 	sourceIPv6PrefixLength:        iana(29, "sourceIPv6PrefixLength", unsigned8),
 	destinationIPv6PrefixLength:   iana(30, "destinationIPv6PrefixLength", unsigned8),
+	sourceIPv4Prefix:              iana(44, "sourceIPv4Prefix", ipv4Address),
+	destinationIPv4Prefix:         iana(45, "destinationIPv4Prefix", ipv4Address),
 	minimumTTL:                    iana(52, "minimumTTL", unsigned8),
 	maximumTTL:                    iana(53, "maximumTTL", unsigned8),
 	octetTotalCount:               iana(85, "octetTotalCount", unsigned64),

@@ -2,7 +2,6 @@ package ipfix
 
 import (
 	"cmp"
-	"net/netip"
 	"time"
 
 	"github.com/altmark/altmark/internal/datapath/acl"
@@ -48,7 +47,7 @@ func NewEncoder(node, enterprise uint32, size int, write func(message []byte) er
 
 // Types describes the enterprise elements (RFC 5610). It belongs before [Encoder.Templates].
 func (e *Encoder) Types() {
-	e.announce(typeKind, typeKind+1)
+	e.announce(func(k kind) bool { return k == typeKind })
 	n := &e.row.num
 	n[privateEnterpriseNumber] = uint64(e.enterprise)
 	for _, d := range elements[maIdentifier:] {
@@ -61,13 +60,15 @@ func (e *Encoder) Types() {
 }
 
 // Templates sends the templates of all the other records.
-func (e *Encoder) Templates() { e.announce(0, typeKind) }
+func (e *Encoder) Templates() { e.announce(func(k kind) bool { return k != typeKind }) }
 
-func (e *Encoder) announce(from, to kind) {
+func (e *Encoder) announce(wanted func(kind) bool) {
 	e.flush()
 	e.begin()
-	for k := from; k < to; k++ {
-		e.message = k.appendSet(e.message, e.enterprise)
+	for k := range numKinds {
+		if wanted(k) {
+			e.message = k.appendSet(e.message, e.enterprise)
+		}
 	}
 	e.send()
 }
@@ -97,10 +98,8 @@ func (e *Encoder) Flow(f *record.Flow, synchronised, removed bool) {
 	}
 	// The draft has no port element that is free of a protocol, so both pairs carry the ports.
 	n[tcpSourcePort], n[tcpDestinationPort] = n[udpSourcePort], n[udpDestinationPort]
-	e.setPrefix(sourceIPv6Prefix, sourceIPv6PrefixLength, m.Src)
-	e.setPrefix(destinationIPv6Prefix, destinationIPv6PrefixLength, m.Dst)
 	e.setText(flowName, f.Name)
-	e.add(flowKind)
+	e.add(e.row.setPrefixes(&m))
 }
 
 // rangeFields ties a range of a match to the elements and the flag that carry it.
@@ -199,12 +198,6 @@ func (e *Encoder) setClock(c record.Clock) {
 
 func (e *Encoder) setText(to element, s string) {
 	e.row.raw[to] = append(e.row.raw[to][:0], cut(s, maxText)...)
-}
-
-func (e *Encoder) setPrefix(address, length element, p netip.Prefix) {
-	a := p.Addr().As16()
-	e.row.raw[address] = append(e.row.raw[address][:0], a[:]...)
-	e.row.num[length] = uint64(max(p.Bits(), 0))
 }
 
 func (e *Encoder) put(k kind) { e.sets[k] = k.appendRecord(e.sets[k], &e.row) }

@@ -2,10 +2,8 @@ package ipfix
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"math"
-	"net/netip"
 	"slices"
 	"time"
 
@@ -83,8 +81,8 @@ func (m *Message) add(k kind) error {
 		m.Clocks = append(m.Clocks, m.clock())
 		return nil
 	}
-	length := time.Duration(m.row.num[periodLength])
-	if (length < minLength || length > maxLength) && (k != flowKind || length != 0) {
+	length, isFlow := time.Duration(m.row.num[periodLength]), k == flowKind || k == flow4Kind
+	if (length < minLength || length > maxLength) && (!isFlow || length != 0) {
 		return fmt.Errorf("periodLength %v is not %v to %v", length, minLength, maxLength)
 	}
 	if k == progressKind {
@@ -93,8 +91,8 @@ func (m *Message) add(k kind) error {
 	if id := m.row.num[flowID]; record.KeyOf(id).Uint64() != id {
 		return fmt.Errorf("flowId %#x has more than 40 bits", id)
 	}
-	if k == flowKind {
-		return m.addFlow(length)
+	if isFlow {
+		return m.addFlow(k, length)
 	}
 	c := Count{Length: length, Period: m.period(length)}
 	c.Key, c.Role = record.KeyOf(m.row.num[flowID]), record.Role(m.row.num[maRole])
@@ -159,14 +157,15 @@ func (m *Message) addProgress(length time.Duration) error {
 	return nil
 }
 
-func (m *Message) addFlow(length time.Duration) error {
+func (m *Message) addFlow(k kind, length time.Duration) error {
 	n := &m.row.num
 	is := func(flag uint64) bool { return n[flowFlags]&flag != 0 }
 	if is(flowRemoved) {
 		return nil
 	}
+	match, err := m.row.prefixes(k)
 	f := &record.Flow{
-		Key: record.KeyOf(n[flowID]), Name: m.text(flowName), Length: length, Model: record.Model(n[flowModel]),
+		Key: record.KeyOf(n[flowID]), Name: m.text(flowName), Match: match, Length: length, Model: record.Model(n[flowModel]),
 		Generated: is(flowGenerated), Single: is(flowSingle),
 	}
 	if is(flowReverse) {
@@ -177,19 +176,8 @@ func (m *Message) addFlow(length time.Duration) error {
 			r.Lo, r.Hi, r.Set = uint16(n[r.first]), uint16(n[r.last]), true
 		}
 	}
-	var errSrc, errDst error
-	f.Match.Src, errSrc = m.prefix(sourceIPv6Prefix, sourceIPv6PrefixLength)
-	f.Match.Dst, errDst = m.prefix(destinationIPv6Prefix, destinationIPv6PrefixLength)
 	m.Flows = append(m.Flows, f)
-	return errors.Join(errSrc, errDst)
-}
-
-func (m *Message) prefix(address, length element) (netip.Prefix, error) {
-	bits := int(m.row.num[length])
-	if bits == 0 {
-		return netip.Prefix{}, nil
-	}
-	return netip.AddrFrom16([16]byte(m.row.raw[address])).Prefix(bits)
+	return err
 }
 
 func (m *Message) addLoss(c *Count) (err error) {

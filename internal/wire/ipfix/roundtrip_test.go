@@ -45,18 +45,23 @@ func drawFlow(t *rapid.T) *record.Flow {
 		lo := rapid.Uint16Max(most).Draw(t, "lo")
 		return acl.Range{Lo: lo, Hi: rapid.Uint16Range(lo, most).Draw(t, "hi"), Set: true}
 	}
+	size := rapid.SampledFrom([]int{4, 16}).Draw(t, "address size")
 	prefix := func() netip.Prefix {
-		bits := rapid.IntRange(0, 128).Draw(t, "bits")
+		bits := rapid.IntRange(0, 8*size).Draw(t, "bits")
 		if bits == 0 {
 			return netip.Prefix{}
 		}
-		return netip.PrefixFrom(netip.AddrFrom16([16]byte(rapid.SliceOfN(rapid.Byte(), 16, 16).Draw(t, "address"))), bits).Masked()
+		addr, _ := netip.AddrFromSlice(rapid.SliceOfN(rapid.Byte(), size, size).Draw(t, "address"))
+		return netip.PrefixFrom(addr, bits).Masked()
 	}
 	f := &record.Flow{
 		Key: drawKey(t), Name: rapid.StringN(0, -1, 400).Draw(t, "name"), Length: time.Minute,
 		Match:     acl.Match{Src: prefix(), Dst: prefix(), Proto: span(255), SrcPort: span(65535), DstPort: span(65535), DSCP: span(63)},
 		Model:     record.Model(rapid.Uint8Max(2).Draw(t, "model")),
 		Generated: rapid.Bool().Draw(t, "generated"), Single: rapid.Bool().Draw(t, "single"),
+	}
+	if size == 4 && !f.Match.Is4() {
+		f.Match.Dst = netip.MustParsePrefix("0.0.0.0/0")
 	}
 	if rapid.Bool().Draw(t, "reverse") {
 		f.ReverseOf = new(drawKey(t))
@@ -146,6 +151,10 @@ func TestRoundTrip(t *testing.T) {
 			}
 			got.Clocks, got.Flows = append(got.Clocks, m.Clocks...), append(got.Flows, m.Flows...)
 			got.Counts, got.Progress = append(got.Counts, m.Counts...), append(got.Progress, m.Progress...)
+		}
+		// A message holds its IPv6 flows ahead of its IPv4 ones.
+		for _, flows := range [][]*record.Flow{want.Flows, got.Flows} {
+			slices.SortStableFunc(flows, func(a, b *record.Flow) int { return int(bit(a.Match.Is4(), 1)) - int(bit(b.Match.Is4(), 1)) })
 		}
 		if diff := cmp.Diff(want, got, cmpopts.IgnoreUnexported(Message{}), cmpopts.EquateEmpty(),
 			cmpopts.EquateComparable(netip.Prefix{}, netip.Addr{})); diff != "" {

@@ -13,6 +13,7 @@ const (
 	repeatKind
 	progressKind
 	typeKind
+	flow4Kind
 	numKinds
 
 	foreignKind = numKinds // any other template
@@ -31,16 +32,20 @@ var lossFields = []element{
 	maInstance, exitCounts, flawKind, flawDetail,
 }
 
-var templates = [numKinds]template{
-	statusKind: {"MA status", 1, []element{meteringProcessID, maIdentifier, maStatus, clockErrorBound, clockSource, maInstance}},
-	flowKind: {"Flow", 1, []element{
+func flowFields(src, dst prefixFields) []element {
+	return []element{
 		meteringProcessID, maIdentifier, maStatus, flowID, protocolIdentifier,
-		sourceIPv6Prefix, sourceIPv6PrefixLength, udpSourcePort, tcpSourcePort,
-		destinationIPv6Prefix, destinationIPv6PrefixLength, udpDestinationPort, tcpDestinationPort, ipDiffServCodePoint,
+		src.address, src.length, udpSourcePort, tcpSourcePort,
+		dst.address, dst.length, udpDestinationPort, tcpDestinationPort, ipDiffServCodePoint,
 		lastProtocol, lastSourcePort, lastDestinationPort, lastCodePoint,
 		periodLength, flowFlags, flowModel, reverseFlowID, flowName,
-	}},
-	lossKind: {"Packet loss", 0, lossFields},
+	}
+}
+
+var templates = [numKinds]template{
+	statusKind: {"MA status", 1, []element{meteringProcessID, maIdentifier, maStatus, clockErrorBound, clockSource, maInstance}},
+	flowKind:   {"Flow", 1, flowFields(source6, destination6)},
+	lossKind:   {"Packet loss", 0, lossFields},
 	delayKind: {"Packet delay", 0, []element{
 		maIdentifier, flowID, periodNumber, flowStartMicroseconds, flowStartNanoseconds, periodLength, maRole, furtherTimes,
 	}},
@@ -55,6 +60,8 @@ var templates = [numKinds]template{
 		informationElementUnits, informationElementRangeBegin, informationElementRangeEnd,
 		informationElementName, informationElementDescription,
 	}},
+	// A collector that knows only IPv6 takes this template for a foreign one, and so for no match at all.
+	flow4Kind: {"Flow, IPv4", 1, flowFields(source4, destination4)},
 }
 
 func (k kind) id() uint16 { return firstTemplateID + uint16(k) }

@@ -8,12 +8,15 @@
 
 char licence[] SEC("license") = "Dual BSD/GPL";
 
+#define AF_INET 2
 #define AF_INET6 10
+#define ETHERTYPE_IP4 bpf_htons(0x0800)
 #define ETHERTYPE_IP6 bpf_htons(0x86DD)
 #define NUD_INCOMPLETE 0x01
 #define NUD_VALID 0xDE
 #define LINK_STATE_NOCARRIER 2
 
+#define VERSION_4 256 // is added to the protocol of an IPv4 packet, as acl.Version4 is
 #define MAX_RULES 64
 #define RECENT_SLOTS 1024
 #define QUOTE_LEN 256
@@ -86,9 +89,9 @@ struct event {
 	__u64 time; // CLOCK_MONOTONIC
 	enum kind kind;
 	__u32 ifindex; // the way out, or for KIND_UNROUTED the way in
-	__u8 neighbour[16];
+	__u8 neighbour[16]; // one of IPv4 is mapped into IPv6
 	__u64 no_carrier;
-	__u8 quote[QUOTE_LEN]; // the packet from its IPv6 header on, and whatever follows a short one
+	__u8 quote[QUOTE_LEN]; // the packet from its IP header on, and whatever follows a short one
 };
 
 // rule covers some flows. The ranges are in host order.
@@ -98,13 +101,23 @@ struct rule {
 	__u32 in_use;
 };
 
-// start is a packet's fixed header and its ports, if those come next.
+// start is an IPv6 packet's fixed header and its ports, if those come next. An IPv4 packet is put in the same form.
 struct start {
 	__be32 flow;
 	__be16 payload_len;
 	__u8 next, hop_limit;
 	__u64 addr[4];
 	__be16 ports[2];
+	__u32 version; // VERSION_4 or 0
+};
+
+// header4 is IPv4's header, less its options (RFC 791, section 3.1).
+struct header4 {
+	__u8 version_words, class;
+	__be16 length, id, fragment;
+	__u8 ttl, protocol;
+	__be16 checksum;
+	__be32 addr[2];
 };
 
 struct recent {
@@ -135,7 +148,7 @@ struct {
 	__type(value, struct recent);
 } recents SEC(".maps");
 
-enum { TCP = 6, UDP = 17, ROUTING = 43 };
+enum { TCP = 6, UDP = 17, ROUTING = 43, FRAGMENT = 44 };
 
 static __always_inline int is_ours(struct net_device *dev)
 {
@@ -150,6 +163,8 @@ __noinline int try_rule(__u32 i, struct start *s)
 	struct rule *r = bpf_map_lookup_elem(&rules, &i);
 	if (!s || !r || !r->in_use)
 		return NO_RULE;
+	if (s->version != (r->lo[0] & VERSION_4))
+		return DIFFERS;
 	if (s->next == ROUTING)
 		return HOLDS;
 #pragma unroll
@@ -158,7 +173,7 @@ __noinline int try_rule(__u32 i, struct start *s)
 			return DIFFERS;
 	if (s->next != TCP && s->next != UDP)
 		return HOLDS;
-	__u16 value[3] = {s->next, bpf_ntohs(s->ports[0]), bpf_ntohs(s->ports[1])};
+	__u16 value[3] = {s->version + s->next, bpf_ntohs(s->ports[0]), bpf_ntohs(s->ports[1])};
 #pragma unroll
 	for (int d = 0; d < 3; d++)
 		if (value[d] < r->lo[d] || value[d] > r->hi[d])
@@ -191,6 +206,28 @@ static __always_inline int is_repeat(const struct start *s, enum kind kind, __u6
 	return 0;
 }
 
+// mapped_half returns the second half of an IPv4 address that is mapped into IPv6. The first is 0.
+static __always_inline __u64 mapped_half(__be32 address)
+{
+	return (__u64)address << 32 | 0xFFFF0000;
+}
+
+// read_start reports whether the packet is IP, and could be read.
+static __always_inline int read_start(struct start *s, __be16 ethertype, const void *header)
+{
+	const __be16 offset_bits = bpf_htons(0x1FFF);
+	struct header4 h;
+	if (ethertype == ETHERTYPE_IP6)
+		return !bpf_probe_read_kernel(s, __builtin_offsetof(struct start, version), header);
+	if (ethertype != ETHERTYPE_IP4 || bpf_probe_read_kernel(&h, sizeof(h), header))
+		return 0;
+	s->version = VERSION_4;
+	s->next = h.fragment & offset_bits ? FRAGMENT : h.protocol;
+	s->addr[1] = mapped_half(h.addr[0]);
+	s->addr[3] = mapped_half(h.addr[1]);
+	return !bpf_probe_read_kernel(s->ports, sizeof(s->ports), header + (h.version_words & 0xF) * 4);
+}
+
 // show tells the agent. skb and n may be 0.
 static __always_inline int show(enum kind kind, __u64 now, struct sk_buff *skb, struct net_device *dev, struct neighbour *n)
 {
@@ -198,8 +235,7 @@ static __always_inline int show(enum kind kind, __u64 now, struct sk_buff *skb, 
 	if (kind != KIND_RESOLVED) {
 		struct start s = {};
 		header = BPF_CORE_READ(skb, head) + BPF_CORE_READ(skb, network_header);
-		if (BPF_CORE_READ(skb, protocol) != ETHERTYPE_IP6 || bpf_probe_read_kernel(&s, sizeof(s), header) ||
-		    !may_be_of_a_flow(&s) || is_repeat(&s, kind, now))
+		if (!read_start(&s, BPF_CORE_READ(skb, protocol), header) || !may_be_of_a_flow(&s) || is_repeat(&s, kind, now))
 			return 0;
 	}
 	struct event *e = bpf_ringbuf_reserve(&events, sizeof(*e), 0);
@@ -213,6 +249,11 @@ static __always_inline int show(enum kind kind, __u64 now, struct sk_buff *skb, 
 	e->no_carrier = BPF_CORE_READ(dev, state) >> LINK_STATE_NOCARRIER & 1;
 	// A read from the address 0 fails, and leaves zeros. A packet's buffer is always longer than the quote.
 	bpf_probe_read_kernel(e->neighbour, sizeof(e->neighbour), n ? n->primary_key : 0);
+	if (n && BPF_CORE_READ(n, tbl, family) == AF_INET) {
+		__u64 *halves = (__u64 *)e->neighbour;
+		halves[1] = mapped_half(halves[0]);
+		halves[0] = 0;
+	}
 	bpf_probe_read_kernel(e->quote, sizeof(e->quote), header);
 	bpf_ringbuf_submit(e, 0);
 	return 0;
@@ -220,7 +261,8 @@ static __always_inline int show(enum kind kind, __u64 now, struct sk_buff *skb, 
 
 static __always_inline int is_our_neighbour(struct neighbour *n)
 {
-	return BPF_CORE_READ(n, tbl, family) == AF_INET6 && is_ours(BPF_CORE_READ(n, dev));
+	int family = BPF_CORE_READ(n, tbl, family);
+	return (family == AF_INET6 || family == AF_INET) && is_ours(BPF_CORE_READ(n, dev));
 }
 
 SEC("raw_tp/kfree_skb")
