@@ -68,7 +68,7 @@ func (b backend) Flows() []control.Flow {
 		} else if !known || flows[i].PeriodNs != int64(length) {
 			return
 		}
-		flows[i].Packets, flows[i].Octets, flows[i].LastNs = t.Packets, t.Octets, t.Last
+		flows[i].Packets, flows[i].Octets, flows[i].Unmarked, flows[i].LastNs = t.Packets, t.Octets, t.Unmarked, t.Last
 	})
 	slices.SortFunc(flows[ranked:], func(a, b control.Flow) int {
 		return cmp.Or(cmp.Compare(a.Uint64(), b.Uint64()), cmp.Compare(a.Role, b.Role))

@@ -56,7 +56,7 @@
       <cert:enterpriseId>32473</cert:enterpriseId>
       <elementId>6</elementId>
       <status>current</status>
-      <description><paragraph>0x1 multicast, 0x2 reordering is measured, 0x4 the report is final, 0x8 the period has been reported before, 0x10 exitCounts is known.</paragraph></description>
+      <description><paragraph>0x1 multicast, 0x2 reordering is measured, 0x4 the report is final, 0x8 the period has been reported before, 0x10 exitCounts is known, 0x20 unmarkedPackets is known.</paragraph></description>
     </record>
     <record>
       <name>meanTime</name>
@@ -269,6 +269,16 @@
       <elementId>29</elementId>
       <status>current</status>
       <description><paragraph>Up to 128 AltMark flows that end at the node in periods of another length, not yet reported, each an unsigned32 FlowMonID. The ID 0 stands for any number more.</paragraph></description>
+    </record>
+    <record>
+      <name>unmarkedPackets</name>
+      <dataType>unsigned64</dataType>
+      <dataTypeSemantics>deltaCounter</dataTypeSemantics>
+      <units>packets</units>
+      <cert:enterpriseId>32473</cert:enterpriseId>
+      <elementId>30</elementId>
+      <status>current</status>
+      <description><paragraph>Packets of the flow that its source let go without a mark.</paragraph></description>
     </record>
   </registry>
 </registry>

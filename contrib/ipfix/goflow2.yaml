@@ -22,6 +22,7 @@ formatter:
     - duplicatePackets
     - maInstance
     - flawKind
+    - unmarkedPackets
   protobuf:
     - {name: maIdentifier, index: 1000, type: varint}
     - {name: flowId, index: 1001, type: varint}
@@ -38,6 +39,7 @@ formatter:
     - {name: duplicatePackets, index: 1017, type: varint}
     - {name: maInstance, index: 1018, type: varint}
     - {name: flawKind, index: 1020, type: varint}
+    - {name: unmarkedPackets, index: 1022, type: varint}
 ipfix:
   mapping:
     - {field: 1, penprovided: true, pen: 32473, destination: maIdentifier}
@@ -55,3 +57,4 @@ ipfix:
     - {field: 10, penprovided: true, pen: 32473, destination: duplicatePackets}
     - {field: 25, penprovided: true, pen: 32473, destination: maInstance}
     - {field: 26, penprovided: true, pen: 32473, destination: flawKind}
+    - {field: 30, penprovided: true, pen: 32473, destination: unmarkedPackets}

@@ -32,6 +32,8 @@ type Flow struct {
 	PeriodNs int64  `json:"period_ns"`
 	Packets  uint64 `json:"packets"`
 	Octets   uint64 `json:"octets"`
+	// Unmarked counts the packets that a source let go without a mark. They are not in Packets.
+	Unmarked uint64 `json:"unmarked,omitempty"`
 	// LastNs is the time of the last packet in a period that has been read.
 	LastNs int64 `json:"last_ns,omitempty"`
 

@@ -212,6 +212,12 @@ func (s *Screen) Flows(flows []control.Flow, now time.Time) {
 		})
 	}
 	s.Table("lrllrrrr", rows)
+	for _, f := range flows {
+		if f.Unmarked > 0 {
+			share := percent(record.UnmeasuredShare(f.Packets, f.Unmarked))
+			s.Line(text("%s of %s went unmeasured: %d unmarked", share.Text, config.Quote(f.Name), f.Unmarked).in(Doubt))
+		}
+	}
 }
 
 // Added names new flows.

@@ -90,6 +90,9 @@ func remark(f store.Flow, now time.Time) Cell {
 	case r.Status != record.OK:
 		notes = append(notes, strings.TrimSuffix("now "+string(r.Status)+": "+r.Reason, ": "))
 	default:
+		if r.UnmeasuredShare != nil {
+			notes = append(notes, percent(*r.UnmeasuredShare).Text+" unmeasured")
+		}
 		if r.Lost != nil && *r.Lost < 0 {
 			notes = append(notes, fmt.Sprintf("%d duplicated", -*r.Lost))
 		}

@@ -27,6 +27,8 @@ func (r *rig) longWay() []byte {
 		if fl, inner := r.classify(f.ip()); fl != nil {
 			if _, why := r.prepare(f, fl, inner); why == noReason {
 				r.markAndCount(f, fl)
+			} else {
+				r.leaveUnmarked(fl, why)
 			}
 		}
 	}

@@ -110,18 +110,28 @@ func (l *loop) mtu(ifindex uint32, dst *option.Address) int {
 	return l.paths.limit(dst, l.mono, l.linkOf(ifindex).MTU)
 }
 
-// leaveUnmarked lets a flow's packet go on as it is. If it should have gone into a tunnel, the period must say so.
+// leaveUnmarked lets a flow's packet go on as it is, and counts it for the flow, which is nil if it could not be learned.
+// If it should have gone into a tunnel that has no route, the period gets a flaw.
 func (l *loop) leaveUnmarked(fl *flows.Flow, why reason) {
-	if l.leave(why); why != reasonNoRoute {
+	if l.leave(why); fl == nil {
 		return
 	}
 	own := l.countingOf(fl)
 	n := own.Meter.Period(l.now)
 	c := own.Meter.Find(&own.Slot, n)
 	if c == nil {
-		c = l.openSource(fl, n, meter.NoExit)
+		// openSource would set fl.Seen, which says that the flow has a path that takes its marks.
+		c = own.Meter.OpenExit(&own.Slot, n, meter.UnmarkedExit)
+		c.Flow = fl.Info()
+		c.Key, c.Role = c.Flow.Key, record.Source
+		fl.Wanted.Store(l.mono)
 	}
-	c.Extended().Flaw = fl.Tunnel.Unrouted
+	more := c.Extended()
+	more.Unmarked++
+	more.Uncounted = more.Uncounted || why == reasonBlocked || l.mono < fl.BlockedUntil.Load()
+	if why == reasonNoRoute {
+		more.Flaw = fl.Tunnel.Unrouted
+	}
 }
 
 func (l *loop) countingOf(fl *flows.Flow) *flows.Counting {

@@ -58,6 +58,10 @@ type More struct {
 	Carried  bool
 	Previous uint64
 
+	// Unmarked counts the packets that a source let go without a mark. Uncounted is set if the kernel may have let more go.
+	Unmarked  uint64
+	Uncounted bool
+
 	Flaw *record.Flaw
 }
 
@@ -142,6 +146,7 @@ func (c *Cell) merged(o *Cell) *Cell {
 	a, b := cmp.Or(c.More, &More{}), cmp.Or(o.More, &More{})
 	if o.Packets == 0 {
 		more := *a
+		more.Unmarked, more.Uncounted = a.Unmarked+b.Unmarked, a.Uncounted || b.Uncounted
 		more.Flaw, sum.More = cmp.Or(a.Flaw, b.Flaw), &more
 		return &sum
 	}
@@ -158,6 +163,7 @@ func (c *Cell) merged(o *Cell) *Cell {
 		Ordered: a.Ordered && b.Ordered,
 		Order:   record.Order{Reordered: a.Order.Reordered + b.Order.Reordered, Duplicates: a.Order.Duplicates + b.Order.Duplicates},
 		Carried: a.Carried || b.Carried, Previous: max(a.Previous, b.Previous), Flaw: cmp.Or(a.Flaw, b.Flaw),
+		Unmarked: a.Unmarked + b.Unmarked, Uncounted: a.Uncounted || b.Uncounted,
 	}
 	for _, s := range slices.Concat([]Sample{c.Sample, o.Sample}, a.Samples, b.Samples) {
 		if s.At != 0 {
@@ -178,6 +184,10 @@ func (c *Cell) count(epoch int64) record.Count {
 	var more More
 	if c.More != nil {
 		more = *c.More
+	}
+	// The kernel takes over the connections of a blocked path, and does not count them by flow.
+	if r.UnmarkedUnknown = more.Uncounted || more.Flaw != nil && more.Flaw.Kind == record.Blocked; !r.UnmarkedUnknown {
+		r.Unmarked = more.Unmarked
 	}
 	if r.Flaw = more.Flaw; c.Packets == 0 {
 		return r

@@ -18,6 +18,8 @@ const (
 	UnknownExit = 1<<32 - 2
 	// EndedExit is for transit packets that then ended at the node. It is not listed.
 	EndedExit = 1<<32 - 3
+	// UnmarkedExit is for a source's cell that an unmarked packet has opened. No marked packet finds it.
+	UnmarkedExit = 1<<32 - 4
 )
 
 // ExitID returns the ID of a next hop, given as any number that tells it from the others on its interface.

@@ -16,6 +16,7 @@ type Point struct {
 // Total is what a Ledger keeps of a Point.
 type Total struct {
 	Packets, Octets uint64
+	Unmarked        uint64
 	Last            int64 // the time of its last packet
 	reading         uint32
 	index           int32 // in that reading's cells
@@ -74,7 +75,7 @@ func (l *Ledger) Counts(n int64, cells iter.Seq[*Cell], final bool) []record.Cou
 		c.TotalPackets, c.TotalOctets = t.Packets+c.Packets, t.Octets+c.Octets
 		t.Last = max(c.Last, n*int64(l.Length))
 		if final {
-			t.Packets, t.Octets = c.TotalPackets, c.TotalOctets
+			t.Packets, t.Octets, t.Unmarked = c.TotalPackets, c.TotalOctets, t.Unmarked+c.Unmarked
 		}
 	}
 	return counts

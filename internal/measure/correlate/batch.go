@@ -115,11 +115,6 @@ type entry struct {
 	awaits uint32
 }
 
-// blank reports whether the entry has nothing to give a result for.
-func (e *entry) blank() bool {
-	return !slices.ContainsFunc(e.seen, func(s observation) bool { return s.packets+s.late > 0 || s.flaw != nil })
-}
-
 // reportOf returns what a node has said of the entry's period, or nil. b is the entry's batch.
 func (e *entry) reportOf(b *batch, node uint32) *report {
 	if n := e.notice(node); n != nil {
@@ -159,12 +154,14 @@ func searchPlaces(n int, p place, at func(int) place) (int, bool) {
 type observation struct {
 	place
 	packets, octets, late uint64
+	unmarked              uint64
 	first, last, mean     int64
 	samples               []int64
 	order                 *record.Order
 	flaw                  *record.Flaw
 	exits                 []record.Exit
 	hopMin, hopMax        uint8
+	unmarkedUnknown       bool
 	final                 bool
 	recovered             bool // from the totals, so without times or hop limits
 	// carried is set on a source's count that came in its packets, and uncounted while only their times have.
@@ -175,6 +172,7 @@ func observe(node uint32, n *record.Count, final bool) observation {
 	s := observation{
 		place: place{n.Role, node}, packets: n.Packets, octets: n.Octets, late: n.Late,
 		first: n.First, last: n.Last, mean: n.Mean, hopMin: n.HopMin, hopMax: n.HopMax, final: final, flaw: n.Flaw, exits: n.Exits,
+		unmarked: n.Unmarked, unmarkedUnknown: n.UnmarkedUnknown,
 	}
 	// A duplicated D packet can take a count past the limit. With some cut
 	// off, the rest could pass for a match.

@@ -170,6 +170,19 @@ func TestTwoWayDelay(t *testing.T) {
 	}
 }
 
+func TestPairingKeepsIPVersionsApart(t *testing.T) {
+	all := netip.MustParsePrefix("0.0.0.0/0")
+	out := record.Flow{Key: voice, Match: acl.Match{Dst: all, DstPort: acl.Only(5004)}}
+	for back, want := range map[acl.Match]bool{{Dst: all}: true, {Src: all}: true, {Src: all, Dst: all}: true, {}: false} {
+		back.SrcPort = acl.Only(5004)
+		r, f := newRig(t, Options{}, 1, 2), record.Flow{Key: record.FlowKey{ID: 8}, Match: back}
+		got := r.send(source(1, 9).of(out), end(2, 0, 9).of(out), source(2, 9).of(f), end(1, 0, 9).of(f))
+		if len(got) != 2 || (got[0].Reverse != nil) != want || (got[1].Reverse != nil) != want {
+			t.Errorf("with the match %v: %s", back, dump(got))
+		}
+	}
+}
+
 func TestPairingHoldsAResultOnlyBriefly(t *testing.T) {
 	back := record.Flow{Key: record.FlowKey{ID: 8}, ReverseOf: &voice}
 	counts := []tally{source(1, 9), end(2, 0, 9), source(2, 9).of(back), transit(3, 0, 9).of(back), end(1, 1, 9).of(back)}

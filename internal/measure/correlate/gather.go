@@ -14,7 +14,7 @@ func (v *view) gather(receiver *hop) {
 	v.follow(receiver)
 	e := &v.evidence
 	*e = evidence.Evidence{Clocks: v.clocks(), Identity: v.identity(), Counted: v.counted(receiver), Heard: v.heard()}
-	if v.e.doubt != nil {
+	if e.Counted.Add(v.anyMarked()); v.e.doubt != nil {
 		// The caller knows why the reports look as they do, so its word is the whole case.
 		*e = evidence.Evidence{Counted: *v.e.doubt}
 	}

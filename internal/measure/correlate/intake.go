@@ -228,7 +228,7 @@ func (c *Correlator) recover(f *flow, p *point, s slot, n *record.Count) {
 		return
 	}
 	if _, ok := e.search(p.place); !ok && !e.reportOf(c.batch(e.slot), p.node).whole() {
-		c.put(e, observation{place: p.place, packets: n.TotalPackets - packets, octets: n.TotalOctets - octets, recovered: true})
+		c.put(e, observation{place: p.place, packets: n.TotalPackets - packets, octets: n.TotalOctets - octets, recovered: true, unmarkedUnknown: true})
 		c.batch(e.slot).wake, e.until = 0, 0
 	}
 }

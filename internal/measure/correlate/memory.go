@@ -9,14 +9,18 @@ import (
 
 // decide appends the results of the entry that heldUntil has just let go, and closes it.
 func (v *view) decide(out []record.Result) []record.Result {
+	measured := !v.e.unmeasured() // otherwise the period shows as little of the path as an idle one
 	for _, receiver := range v.receivers {
 		if len(v.receivers) > 1 {
 			v.gather(receiver)
 		}
 		out = append(out, v.result(receiver))
-		v.notePath(out[len(out)-1].Status == record.OK)
+		r := &out[len(out)-1]
+		if v.addUnmarked(r); measured {
+			v.notePath(r.Status == record.OK)
+		}
 	}
-	if v.from.counted {
+	if measured && v.from.counted {
 		v.remember()
 	}
 	v.f.decided.add(v.e.slot)

@@ -76,7 +76,7 @@ func TestSimulation(t *testing.T) {
 		t.Error("too few results are usable")
 	}
 	for _, s := range record.Statuses {
-		if statuses[s] == 0 && s != record.PeriodMismatch { // all nodes here have one period length
+		if statuses[s] == 0 && s != record.PeriodMismatch && s != record.Unmarked { // all nodes here have one period length, and mark every packet
 			t.Errorf("no case is %s", s)
 		}
 	}

@@ -40,6 +40,7 @@ var (
 var (
 	LinkDown = &Cause{record.LinkIsDown, "Node {node} could not send all of the flow: {detail}."}
 	Blocked  = &Cause{record.PathBlocked, "Node {node} leaves the flow unmarked: {detail}."}
+	Unmarked = &Cause{record.Unmarked, "Node {node} could mark none of the flow's packets: altmark status there counts the reasons."}
 	Partial  = &Cause{record.Partial, "Node {node} did not count throughout the period."}
 	Flawed   = &Cause{record.Partial, "Node {node} could not count every packet: {detail}."}
 	Joined   = &Cause{record.Partial, "Node {node} began to receive during the period."}

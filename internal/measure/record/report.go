@@ -114,6 +114,10 @@ type Count struct {
 	TotalPackets, TotalOctets uint64 // since the node learned the flow
 	// Late counts this period's packets that came after its R-timer.
 	Late uint64
+	// Unmarked counts the packets that a source let go without a mark. They are in no other figure.
+	Unmarked uint64
+	// UnmarkedUnknown is set on a source's count if it cannot tell that number. Unmarked is then 0.
+	UnmarkedUnknown bool
 
 	// The least and greatest hop limit among the packets. A source and a
 	// transit node's egress see it after their own decrement, so they see the

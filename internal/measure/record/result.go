@@ -14,6 +14,7 @@ const (
 	IDCollision    Status = "id-collision"
 	LinkIsDown     Status = "link-down"
 	PathBlocked    Status = "path-blocked"
+	Unmarked       Status = "unmarked"
 	Incomplete     Status = "incomplete"
 	Partial        Status = "partial"
 	OwnDrops       Status = "own-drops"
@@ -25,8 +26,8 @@ const (
 
 // Statuses lists them all. Where several faults apply, a result has the first.
 var Statuses = []Status{
-	OK, Unsynchronised, ClockStep, PeriodMismatch, IDCollision, LinkIsDown, PathBlocked, Incomplete, Partial, OwnDrops, Late, GuardBand,
-	Unreached, Surplus,
+	OK, Unsynchronised, ClockStep, PeriodMismatch, IDCollision, LinkIsDown, PathBlocked, Unmarked, Incomplete, Partial, OwnDrops, Late,
+	GuardBand, Unreached, Surplus,
 }
 
 // Result is one flow's measurement over one period. A figure that is not
@@ -45,6 +46,11 @@ type Result struct {
 
 	Figures
 
+	// Unmarked counts the packets that the sources let go without a mark, and UnmeasuredShare
+	// is their share of all the flow's packets. Both are nil when there were none, too.
+	Unmarked        *uint64  `json:"unmarked,omitempty"`
+	UnmeasuredShare *float64 `json:"unmeasured_share,omitempty"`
+
 	Reordered   *uint64  `json:"reordered,omitempty"`
 	ReorderRate *float64 `json:"reorder_rate,omitempty"`
 	Duplicates  *uint64  `json:"duplicates,omitempty"`
@@ -61,6 +67,20 @@ type Result struct {
 	Segments []Segment `json:"segments,omitempty"`
 	// Ambiguous is set when the hops could not be ordered, so that no segment is blamed.
 	Ambiguous bool `json:"ambiguous,omitempty"`
+}
+
+// UnmeasuredShare returns the share of a flow's packets that were not marked. There must be some packets.
+func UnmeasuredShare(marked, unmarked uint64) float64 {
+	return float64(unmarked) / (float64(marked) + float64(unmarked))
+}
+
+// SummedUnmarked returns what the result adds to a sum of unmarked packets. Only trusted results
+// add to a sum of sent packets, so any other that has some would make the share seem greater.
+func (r *Result) SummedUnmarked() uint64 {
+	if r.Unmarked == nil || r.Status != OK && r.Status != Unmarked {
+		return 0
+	}
+	return *r.Unmarked
 }
 
 // Series names one run of results: a flow, and its receiver if it is multicast.

@@ -68,7 +68,7 @@ type flow struct {
 	packets
 	name                         string
 	periods, untrusted           uint64
-	reordered                    uint64
+	reordered, unmarked          uint64
 	sequenced, trusted           bool
 	start                        int64
 	delay, bound, jitter, twoWay reading
@@ -155,6 +155,7 @@ func (m *results) segment(of *record.Segment) *segment {
 func (f *flow) observe(now time.Time, r *record.Result) {
 	trusted := r.Status == record.OK
 	f.periods++
+	f.unmarked += r.SummedUnmarked()
 	if trusted {
 		f.add(&r.Figures)
 	} else {
@@ -238,6 +239,9 @@ func (f *flow) emit(s *scrape, now time.Time, id record.Series) {
 	s.emit("flow_periods_total", "Periods that have a result.", float64(f.periods), labels...)
 	s.emit("flow_untrusted_periods_total", "Periods whose result is not ok.", float64(f.untrusted), labels...)
 	s.emit("flow_last_period_timestamp_seconds", "The start of the last period that has a result.", seconds(f.start), labels...)
+	if f.unmarked > 0 {
+		s.emit("flow_unmarked_packets_total", "Packets that went unmarked and so unmeasured, in trusted periods and in those with no other packets.", float64(f.unmarked), labels...)
+	}
 	if f.sequenced {
 		s.emit("flow_reordered_packets_total", "Packets that arrived out of order, in trusted periods.", float64(f.reordered), labels...)
 	}

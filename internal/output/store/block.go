@@ -50,6 +50,8 @@ func resultFields(c *codec, r *record.Result) {
 	number(c, 14, &r.AveragePeriods)
 	optional(c, 15, &r.AverageLost)
 	optional(c, 16, &r.AverageDelayNs)
+	optional(c, 17, &r.Unmarked)
+	optionalFloat(c, 18, &r.UnmeasuredShare)
 }
 
 func keyFields(c *codec, k *record.FlowKey) {

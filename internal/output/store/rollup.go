@@ -22,6 +22,8 @@ type Rollup struct {
 	Counted                uint64
 	Sent, Lost, Duplicated uint64
 	Delay, Jitter, Bound   Durations
+	// Unmarked includes the periods in which no packet was marked.
+	Unmarked uint64
 }
 
 // Durations summarises N values, in nanoseconds.
@@ -49,6 +51,7 @@ func (u *Rollup) merge(o *Rollup) {
 	u.Sent += o.Sent
 	u.Lost += o.Lost
 	u.Duplicated += o.Duplicated
+	u.Unmarked += o.Unmarked
 	u.Delay.merge(o.Delay)
 	u.Jitter.merge(o.Jitter)
 	u.Bound.merge(o.Bound)
@@ -56,6 +59,7 @@ func (u *Rollup) merge(o *Rollup) {
 
 func (u *Rollup) add(r *record.Result) {
 	u.Periods++
+	u.Unmarked += r.SummedUnmarked()
 	if r.Status != record.OK {
 		u.Status = cmp.Or(u.Status, r.Status)
 		return
@@ -84,6 +88,7 @@ func rollupFields(c *codec, u *Rollup) {
 	message(c, 8, &u.Delay, durationsFields)
 	message(c, 9, &u.Jitter, durationsFields)
 	message(c, 10, &u.Bound, durationsFields)
+	number(c, 11, &u.Unmarked)
 }
 
 func durationsFields(c *codec, d *Durations) {

@@ -88,6 +88,8 @@ func resultColumns() []column[record.Result] {
 		{"reordered", func(r *row) string { return figure(r.Reordered) }},
 		{"duplicates", func(r *row) string { return figure(r.Duplicates) }},
 		{"segment_loss", lossySegments},
+		{"unmarked", func(r *row) string { return figure(r.Unmarked) }},
+		{"unmeasured_share", func(r *row) string { return figure(r.UnmeasuredShare) }},
 	}
 }
 
@@ -114,6 +116,7 @@ func flowColumns() []column[store.Flow] {
 		{"delay_ns", func(f *row) string { return figure(f.Last.DelayNs) }},
 		{"error_bound_ns", func(f *row) string { return figure(f.Last.ErrorBoundNs) }},
 		{"jitter_ns", func(f *row) string { return figure(f.Last.JitterNs) }},
+		{"unmeasured_share", func(f *row) string { return figure(f.Last.UnmeasuredShare) }},
 	}
 }
 

@@ -13,6 +13,7 @@ interface Figures {
 
 interface Result extends Series, Figures {
   period: number; period_ns: number; status: string; reason?: string
+  unmarked?: number; unmeasured_share?: number
   reordered?: number; duplicates?: number; reverse?: FlowKey; two_way_delay_ns?: number
   segments?: (Ends & Figures)[]; ambiguous?: boolean
 }
@@ -28,7 +29,7 @@ interface Durations { min_ns: number; mean_ns: number; max_ns: number }
 
 interface Rollup {
   start_ns: number; periods: number; untrusted: number; untrusted_status?: string
-  sent?: number; lost?: number; duplicated?: number; delay?: Durations; jitter?: Durations; error_bound_ns?: number
+  sent?: number; lost?: number; duplicated?: number; unmarked?: number; delay?: Durations; jitter?: Durations; error_bound_ns?: number
 }
 
 interface Agent {
@@ -48,7 +49,7 @@ interface Answers {
 /** A result or a roll-up, as the charts draw it. Instants are in milliseconds, and durations in nanoseconds. */
 interface Sample {
   start: number; end: number; periods: number; untrusted: number; status?: string
-  sent?: number; lost?: number; duplicated?: number
+  sent?: number; lost?: number; duplicated?: number; unmarked?: number
   delay?: number; least?: number; most?: number; bound?: number; jitter?: number
   result?: Result
 }

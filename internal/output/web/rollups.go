@@ -18,6 +18,8 @@ type rollup struct {
 	Sent         *uint64       `json:"sent,omitempty"`
 	Lost         *uint64       `json:"lost,omitempty"`
 	Duplicated   *uint64       `json:"duplicated,omitempty"`
+	Unmarked     uint64        `json:"unmarked,omitempty"`
+	Unmeasured   float64       `json:"unmeasured_share,omitempty"`
 	Delay        *durations    `json:"delay,omitempty"`
 	Jitter       *durations    `json:"jitter,omitempty"`
 	ErrorBoundNs *int64        `json:"error_bound_ns,omitempty"`
@@ -48,6 +50,9 @@ func rollupOf(u *store.Rollup) rollup {
 	}
 	if u.Counted > 0 {
 		out.Sent, out.Lost, out.Duplicated = &u.Sent, &u.Lost, &u.Duplicated
+	}
+	if u.Unmarked > 0 {
+		out.Unmarked, out.Unmeasured = u.Unmarked, record.UnmeasuredShare(u.Sent, u.Unmarked)
 	}
 	if u.Bound.N > 0 {
 		out.ErrorBoundNs = &u.Bound.Max

@@ -46,6 +46,7 @@ type countLine struct {
 	TotalPackets uint64  `json:"total_packets"`
 	TotalOctets  uint64  `json:"total_octets"`
 	Late         uint64  `json:"late,omitempty"`
+	Unmarked     uint64  `json:"unmarked,omitempty"`
 	HopMin       uint8   `json:"hop_limit_min,omitempty"`
 	HopMax       uint8   `json:"hop_limit_max,omitempty"`
 	Multicast    bool    `json:"multicast,omitempty"`
@@ -75,7 +76,7 @@ var flawNames = map[record.FlawKind]string{record.Unseen: "unseen", record.Misro
 func lineOf(p *record.Progress, c *record.Count) *countLine {
 	l := &countLine{
 		Type: "count", Node: p.Node, Role: c.Role, FlowKey: c.Key, Period: p.Period, Packets: c.Packets, Octets: c.Octets,
-		PeriodNs: int64(p.Length), TotalPackets: c.TotalPackets, TotalOctets: c.TotalOctets, Late: c.Late,
+		PeriodNs: int64(p.Length), TotalPackets: c.TotalPackets, TotalOctets: c.TotalOctets, Late: c.Late, Unmarked: c.Unmarked,
 		HopMin: c.HopMin, HopMax: c.HopMax, Multicast: c.Multicast,
 		FirstNs: c.First, LastNs: c.Last, MeanNs: c.Mean, SamplesNs: c.Samples,
 		Synchronised: p.Clock.Synchronised, Partial: p.Partial, Stepped: p.Stepped, OwnDrops: p.OwnDrops,

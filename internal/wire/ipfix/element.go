@@ -148,6 +148,7 @@ const (
 	flawDetail
 	exitCounts
 	pendingFlows
+	unmarkedPackets
 
 	numElements
 )
@@ -211,7 +212,7 @@ var elements = [numElements]definition{
 	maStatus:            {3, "maStatus", unsigned16, flags, noUnits, "0x1 (T): the clock is synchronised. 0x2 (U): the node is the flow's source."},
 	periodLength:        {4, "periodLength", unsigned64, quantity, inNanoseconds, "The length of a period."},
 	maRole:              {5, "maRole", unsigned8, identifier, noUnits, "1 source, 2 transit, 3 end, 4 transit on egress."},
-	countFlags:          {6, "countFlags", unsigned8, flags, noUnits, "0x1 multicast, 0x2 reordering is measured, 0x4 the report is final, 0x8 the period has been reported before, 0x10 exitCounts is known."},
+	countFlags:          {6, "countFlags", unsigned8, flags, noUnits, "0x1 multicast, 0x2 reordering is measured, 0x4 the report is final, 0x8 the period has been reported before, 0x10 exitCounts is known, 0x20 unmarkedPackets is known."},
 	meanTime:            {7, "meanTime", nanoseconds, plain, noUnits, "The mean of the packets' times."},
 	latePackets:         {8, "latePackets", unsigned64, deltaCounter, inPackets, "Packets that came after their period was read."},
 	reorderedPackets:    {9, "reorderedPackets", unsigned64, deltaCounter, inPackets, "Packets out of order, as RFC 4737 defines it."},
@@ -235,6 +236,7 @@ var elements = [numElements]definition{
 	flawDetail:          {27, "flawDetail", text, plain, noUnits, "The flaw's cause, in up to 120 bytes."},
 	exitCounts:          {28, "exitCounts", octetArray, plain, noUnits, "Up to 16 next hops that the packets were sent to, each an unsigned32 ID and an unsigned64 number of packets. The ID 0 stands for all others."},
 	pendingFlows:        {29, "pendingFlows", octetArray, plain, noUnits, "Up to 128 AltMark flows that end at the node in periods of another length, not yet reported, each an unsigned32 FlowMonID. The ID 0 stands for any number more."},
+	unmarkedPackets:     {30, "unmarkedPackets", unsigned64, deltaCounter, inPackets, "Packets of the flow that its source let go without a mark."},
 }
 
 // The bits of maStatus.
@@ -250,6 +252,7 @@ const (
 	countFinal
 	countRepeat
 	countExits
+	countUnmarked
 )
 
 // The bits of periodFlags.

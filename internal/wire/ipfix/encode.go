@@ -133,7 +133,8 @@ func (e *Encoder) Count(p *record.Progress, c *record.Count, repeat bool) {
 	n[minimumTTL], n[maximumTTL] = uint64(c.HopMin), uint64(c.HopMax)
 	n[flowStartNanoseconds], n[flowEndNanoseconds], n[meanTime] = toNanoseconds(c.First), toNanoseconds(c.Last), toNanoseconds(c.Mean)
 	n[countFlags] = bit(c.Multicast, countMulticast) | bit(c.Order != nil, countOrdered) | bit(p.Final, countFinal) | bit(repeat, countRepeat) |
-		bit(c.Exits != nil, countExits)
+		bit(c.Exits != nil, countExits) | bit(c.Role == record.Source && !c.UnmarkedUnknown, countUnmarked)
+	n[unmarkedPackets] = c.Unmarked
 	n[reorderedPackets], n[duplicatePackets] = 0, 0
 	if c.Order != nil {
 		n[reorderedPackets], n[duplicatePackets] = c.Order.Reordered, c.Order.Duplicates

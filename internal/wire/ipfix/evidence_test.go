@@ -14,7 +14,7 @@ func olderSample() [][]byte {
 	for k := range templates {
 		templates[k].fields = slices.DeleteFunc(slices.Clone(templates[k].fields), element.optional)
 	}
-	return sample(func(_ *record.Progress, c *record.Count) { c.Exits = nil })
+	return sample(func(_ *record.Progress, c *record.Count) { c.Exits, c.UnmarkedUnknown = nil, true })
 }
 
 func TestOlderAgentInheritsNothing(t *testing.T) {
@@ -24,7 +24,7 @@ func TestOlderAgentInheritsNothing(t *testing.T) {
 		t.Fatalf("%+v, %v", m, err)
 	}
 	c, p := m.Counts[0], m.Progress[0]
-	if m.Instance != 0 || c.Packets != 1000 || c.Exits != nil || c.Flaw != nil || p.Instance != 0 || p.Flaw != nil || p.Pending != nil {
+	if m.Instance != 0 || c.Packets != 1000 || c.Exits != nil || !c.UnmarkedUnknown || c.Flaw != nil || p.Instance != 0 || p.Flaw != nil || p.Pending != nil {
 		t.Errorf("instance %d, %+v, %+v", m.Instance, c, p)
 	}
 }

@@ -191,6 +191,11 @@ func (m *Message) addLoss(c *Count) (err error) {
 	if is(countOrdered) {
 		c.Order = &record.Order{Reordered: n[reorderedPackets], Duplicates: n[duplicatePackets]}
 	}
+	if is(countUnmarked) {
+		c.Unmarked = n[unmarkedPackets]
+	} else {
+		c.UnmarkedUnknown = c.Role == record.Source
+	}
 	c.Flaw = m.row.flaw()
 	if is(countExits) {
 		c.Exits, err = m.row.exits()

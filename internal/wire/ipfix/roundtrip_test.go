@@ -93,6 +93,11 @@ func drawCount(t *rapid.T, id int, now int64) record.Count {
 	for id := range rapid.SampledFrom([]uint32{0, 1, 2, record.MaxExits}).Draw(t, "exits") {
 		c.Exits = append(c.Exits, record.Exit{ID: id << 28, Packets: n()})
 	}
+	if c.Role == record.Source {
+		if c.UnmarkedUnknown = rapid.Bool().Draw(t, "uncounted"); !c.UnmarkedUnknown {
+			c.Unmarked = n()
+		}
+	}
 	c.Flaw = drawFlaw(t)
 	return c
 }

@@ -29,7 +29,7 @@ var lossFields = []element{
 	maIdentifier, flowID, periodNumber, packetTotalCount, octetTotalCount, packetDeltaCount, octetDeltaCount,
 	flowStartNanoseconds, flowEndNanoseconds, minimumTTL, maximumTTL,
 	periodLength, maRole, countFlags, meanTime, latePackets, reorderedPackets, duplicatePackets,
-	maInstance, exitCounts, flawKind, flawDetail,
+	maInstance, exitCounts, flawKind, flawDetail, unmarkedPackets,
 }
 
 func flowFields(src, dst prefixFields) []element {

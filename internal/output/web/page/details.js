@@ -25,6 +25,7 @@ export function tiles(samples, rolledUp) {
     html('div', { class: 'card tile' }, html('h2', {}, label), html('p', { class: `value ${kind ?? ''}` }, value), html('p', { class: 'quiet' }, detail))
   const [sent, lost, duplicated] = [total(samples, 'sent'), total(samples, 'lost'), total(samples, 'duplicated')]
   const [periods, untrusted] = [total(samples, 'periods'), total(samples, 'untrusted')]
+  const unmarked = total(samples, 'unmarked')
   const bound = known(samples.map(s => s.bound)).at(-1)
   const most = known(samples.map(s => s.most ?? s.delay)).at(-1)
   const jitter = known(samples.map(s => s.jitter)).at(-1)
@@ -37,6 +38,7 @@ export function tiles(samples, rolledUp) {
     tile(`${middle} jitter`, duration(median(samples.map(s => s.jitter))), jitter === undefined ? 'no trusted jitter' : `${rolledUp ? 'worst mean' : 'at most'} ${duration(jitter)}`),
     tile('Trusted periods', periods ? `${count(periods - untrusted)} of ${count(periods)}` : unknown,
       untrusted ? `${count(untrusted)} left out of these figures` : 'none left out', untrusted ? 'doubtful' : ''),
+    unmarked > 0 && tile('Unmeasured', percent(unmarked / (sent + unmarked)), `${count(unmarked)} of ${plural(sent + unmarked, 'packet')} went unmarked`, 'doubtful'),
   ]
 }
 
@@ -71,6 +73,7 @@ export function facts(r) {
   /** @type {[string, number | undefined, (n: number) => string][]} */
   const figures = [
     ['Sent', r.sent, count], ['Received', r.received, count], ['Lost', r.lost, count], ['Lost octets', r.lost_octets, count],
+    ['Unmarked', r.unmarked, count], ['Unmeasured', r.unmeasured_share, percent],
     ['Delay', r.delay_ns, duration], ['Clock error', r.error_bound_ns, n => `± ${duration(n)}`],
     [r.mean_approximate ? 'Mean delay, roughly' : 'Mean delay', r.mean_delay_ns, duration], ['First packet’s delay', r.first_delay_ns, duration],
     ['Least delay', spread?.min_ns, duration], ['90th percentile', spread?.p90_ns, duration], ['Greatest delay', spread?.max_ns, duration],

@@ -32,6 +32,7 @@ function trouble(flow) {
   else if (flow.recent_lost) parts.unshift(quiet('not located'))
   if (flow.last.status !== 'ok') parts.push(html('span', { class: 'doubtful', title: flow.last.reason }, flow.last.status))
   else if ((flow.last.lost ?? 0) < 0) parts.push(html('span', { class: 'doubtful' }, 'duplicates'))
+  if (flow.last.status === 'ok' && flow.last.unmarked) parts.push(html('span', { class: 'doubtful' }, `${percent(flow.last.unmeasured_share)} unmeasured`))
   return html('span', { class: 'trouble' }, parts)
 }
 

@@ -11,25 +11,25 @@ export function ofResult(result) {
   const length = result.period_ns / 1e6
   const start = Math.round(result.period * length)
   const base = { start, end: start + length, periods: 1, result }
-  if (result.status !== 'ok') return { ...base, untrusted: 1, status: result.status }
+  if (result.status !== 'ok') return { ...base, untrusted: 1, status: result.status, unmarked: result.status === 'unmarked' ? result.unmarked : undefined }
   const { sent, lost } = result
   return {
-    ...base, untrusted: 0, delay: result.delay_ns, bound: result.error_bound_ns, jitter: result.jitter_ns,
+    ...base, untrusted: 0, unmarked: result.unmarked, delay: result.delay_ns, bound: result.error_bound_ns, jitter: result.jitter_ns,
     least: result.delay_spread?.min_ns, most: result.delay_spread?.max_ns,
     ...(sent !== undefined && lost !== undefined && { sent, lost: Math.max(lost, 0), duplicated: Math.max(-lost, 0) }),
   }
 }
 
 /** @param {Rollup} rollup @param {number} step @returns {Sample} */
-const ofRollup = ({ start_ns, periods, untrusted, untrusted_status, sent, lost, duplicated, delay, jitter, error_bound_ns }, step) => ({
-  start: millis(start_ns), end: millis(start_ns) + step, periods, untrusted, status: untrusted_status, sent, lost, duplicated,
+const ofRollup = ({ start_ns, periods, untrusted, untrusted_status, sent, lost, duplicated, unmarked, delay, jitter, error_bound_ns }, step) => ({
+  start: millis(start_ns), end: millis(start_ns) + step, periods, untrusted, status: untrusted_status, sent, lost, duplicated, unmarked,
   delay: delay?.mean_ns, least: delay?.min_ns, most: delay?.max_ns, bound: error_bound_ns, jitter: jitter?.mean_ns,
 })
 
 /** @param {Span} span */
 export const spanQuery = ({ from, to }) => ({ from: Math.max(0, from) / 1000, to: to / 1000 })
 
-/** @param {Sample[]} samples @param {'sent' | 'lost' | 'duplicated' | 'periods' | 'untrusted'} field */
+/** @param {Sample[]} samples @param {'sent' | 'lost' | 'duplicated' | 'unmarked' | 'periods' | 'untrusted'} field */
 export const total = (samples, field) => samples.reduce((sum, s) => sum + (s[field] ?? 0), 0)
 
 /** @param {(number | undefined)[]} values */

@@ -6,6 +6,7 @@ const explanations = {
   'id-collision': 'Two flows share this ID, or two agents share one node.id, so their counts are mixed up. Give each its own; altmark check compares the nodes’ files.',
   'link-down': 'The source could not send this flow’s packets, because its link or next hop is down. They are lost before they can be counted, so expect an outage. Check that link.',
   'path-blocked': 'The path drops packets that have the header, so the source lets this flow go on unmarked and unmeasured. The reason says what would pass.',
+  'unmarked': 'The source could mark none of this flow’s packets, so they went on unmeasured. Often they are too large for the link or tunnel once marked. altmark status on that node counts the reasons.',
   'incomplete': 'A node’s report is missing, whole or in part. Check that its agent runs, and can reach this collector.',
   'partial': 'A node may not have counted every packet of the period. This is normal just after an agent starts or stops; if it lasts, the reason names the cause.',
   'own-drops': 'An agent dropped packets itself, so loss cannot be blamed on the network. Give it more queues or frames.',
