@@ -31,6 +31,8 @@ func TestPeersReadEveryRecord(t *testing.T) {
 	e.SetFlows([]*record.Flow{{Key: record.FlowKey{Origin: 1, ID: 7}, Name: "voice", Length: time.Second, Match: acl.Match{
 		Src: netip.MustParsePrefix("2001:db8:1::/64"), Dst: netip.MustParsePrefix("2001:db8:2::/48").Masked(),
 		Proto: acl.Only(17), SrcPort: acl.Only(53), DstPort: acl.Range{Lo: 5000, Hi: 5100, Set: true}, DSCP: acl.Only(46),
+	}}, {Key: record.FlowKey{ID: 8}, Name: "four", Length: time.Second, Match: acl.Match{
+		Src: netip.MustParsePrefix("192.0.2.0/24"), Dst: netip.MustParsePrefix("203.0.113.128/25"),
 	}}})
 	now := time.Now().Unix()
 	for i, final := range []bool{true, false, true} {
@@ -47,6 +49,9 @@ func TestPeersReadEveryRecord(t *testing.T) {
 			}
 			for exit := range min(id, record.MaxExits) {
 				c.Exits = append(c.Exits, record.Exit{ID: exit + 1, Packets: 1})
+			}
+			if c.Role == record.Source {
+				c.Unmarked = 5
 			}
 			if id%2 == 0 {
 				c.Flaw = &record.Flaw{Kind: record.LinkDown, Detail: "no carrier"}
@@ -72,7 +77,11 @@ func TestPeersReadEveryRecord(t *testing.T) {
 			"sourceIPv6Prefix": "2001:0db8:0001::", "sourceIPv6PrefixLength": "64", "udpSourcePort": "53",
 			"destinationIPv6Prefix": "2001:0db8:0002::", "destinationIPv6PrefixLength": "48", "udpDestinationPort": "5000", "lastDestinationPort": "5100",
 		},
-		"260": {"periodNumber": fmt.Sprint(now + 1), "countFlags": "12"},
+		"260": {"periodNumber": fmt.Sprint(now + 1), "countFlags": "44", "unmarkedPackets": "5"},
+		"263": {
+			"flowName": "(len: 4) four", "sourceIPv4Prefix": "192.0.2.0", "sourceIPv4PrefixLength": "24",
+			"destinationIPv4Prefix": "203.0.113.128", "destinationIPv4PrefixLength": "25",
+		},
 		"261": {"periodNumber": fmt.Sprint(now), "periodLength": "1000000000", "periodFlags": "1", "countRecords": "20", "flawDetail": "(len: 6) hidden"},
 	} {
 		i := slices.IndexFunc(records, func(r map[string]string) bool { return r["tid"] == template })

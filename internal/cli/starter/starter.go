@@ -13,6 +13,7 @@ import (
 	"text/template"
 
 	"github.com/altmark/altmark/internal/config"
+	"github.com/altmark/altmark/internal/loopback"
 	"github.com/altmark/altmark/internal/plain"
 )
 
@@ -61,7 +62,7 @@ func Agent(m Machine, c Choices) (string, error) {
 		return "", errors.New("no Ethernet interface is up; name the one that faces the measured domain with --core")
 	}
 	if len(c.Collectors) == 0 {
-		p.Collectors = []string{"udp://[::1]:4739"}
+		p.Collectors = []string{"udp://" + loopback.Usable("[::1]:4739")}
 	}
 	return render("agent", p)
 }

@@ -16,7 +16,7 @@ import (
 // may be a forger's victim, so it gets few.
 const (
 	configuredRate = 10000 // to one address in notify.sources
-	learnedRate    = 100   // to the other addresses of one /64
+	learnedRate    = 100   // to the other addresses of one /64, or to another IPv4 address
 	allLearnedRate = 1000  // to all the other addresses together
 )
 
@@ -162,7 +162,7 @@ func (o *outbox) allow(now time.Time, to target) bool {
 	if to.configured {
 		bits, perSecond = 128, configuredRate
 	}
-	prefix := netip.PrefixFrom(to.addr.WithZone(""), bits).Masked()
+	prefix := netip.PrefixFrom(to.addr.WithZone(""), min(bits, to.addr.BitLen())).Masked()
 	l := o.limits[prefix]
 	if l != nil && l.TokensAt(now) < 1 || !to.configured && !o.allLearned.AllowN(now, 1) {
 		return false
