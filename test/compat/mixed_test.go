@@ -91,6 +91,26 @@ func TestAgentsAndCollectorsMix(t *testing.T) {
 	}
 }
 
+func TestReleasedCollectorBesideAnIPv4Flow(t *testing.T) {
+	t.Parallel()
+	const port, port4 = 5004, 5005
+	c := lab.NewChain(t, lab.ChainOptions{Period: period})
+	collector := released.collector(t, c.Lab, "")
+	flow4 := flow(port4, fmt.Sprintf("dst = \"203.0.113.0/24\"\nencap = \"udp\"\ntunnel_to = %q", c.Second.B.Addr))
+	path{today, today, today}.start(t, c, "", flow4+flow(port, ""))
+	f := newLossy(c, port)
+	c.WaitWhole()
+	sent := c.Sender.SendUDP(lab.UDP{To: f.sink.Addr, Count: 500}).Wait().Packets
+	results := collector.WaitSent(port, sent)
+	if f.wantExact(t, c, results, sent); results[0].Flow != "port 5004" {
+		t.Errorf("the flow's name is missing:\n%s", lab.Format(results))
+	}
+	// A record that the collector takes for foreign gives it no match.
+	if page := collector.Get("/metrics"); !regexp.MustCompile(`(?m)^altmark_\S*foreign\S* [1-9]`).Match(page) {
+		t.Errorf("the collector did not pass over the IPv4 flow's description:\n%s", page)
+	}
+}
+
 func TestNotificationsMix(t *testing.T) {
 	t.Parallel()
 	for name, agents := range map[string]path{
