@@ -93,7 +93,8 @@ func TestReleasedRecordFileGoesOn(t *testing.T) {
 	const port = 5004
 	c := lab.NewChain(t, lab.ChainOptions{Period: period})
 	notify := fmt.Sprintf("[notify]\nkey_file = %q\nsources = { 0 = %q }\n", c.WriteFile("key", strings.Repeat("k", 32)), c.First.A.Addr)
-	agents := path{released, released, released}.start(t, c, notify, flow(port, "model = \"source\"\nmarking = \"single\"\n[flow.sla]\nloss = \"1%\"\nraise = 1\nsilence = 0"))
+	flows := flow(port, "model = \"source\"\nmarking = \"single\"\n[flow.sla]\nloss = \"1%\"\nraise = 1\nsilence = 0")
+	agents := path{released, released, released}.start(t, c, notify, flows)
 	source, f := agents[0], newLossy(c, port)
 	var sent uint64
 	measure := func() []byte {
@@ -106,7 +107,8 @@ func TestReleasedRecordFileGoesOn(t *testing.T) {
 		return text
 	}
 	was := measure()
-	source.Prepare = nil // It is upgraded, and finds the release's run_dir and record file.
+	source.Prepare = nil                                              // It is upgraded, and finds the release's run_dir and record file.
+	source.Configure("[node]\npath_check = false\n" + notify + flows) // a check would leave the first packet unmarked
 	source.Start()
 	added, kept := bytes.CutPrefix(measure(), was)
 	if !kept {

@@ -31,7 +31,7 @@ func TestTwoWayFlow(t *testing.T) {
 
 func TestLearning(t *testing.T) {
 	t.Parallel()
-	n := newNetwork(t, time.Second)
+	n := newNetwork(t, short)
 	source, _ := n.start("")
 	n.source.Run(lab.Binary(t), "flows", "add", "--run-dir", source.RunDir(), "each", "dst="+receivers, "proto=udp",
 		"learn=true", "model=source", "encap=udp", "tunnel_to="+n.second.B.Addr.String())
@@ -63,14 +63,9 @@ func TestReordering(t *testing.T) {
 	n := newNetwork(t, time.Second)
 	source, _ := n.start(n.flow(fmt.Sprintf("id = %d\nmodel = \"source\"\nreorder = true", port)))
 	sink := n.receiver.UDPSink(port)
-	n.WaitWhole()
-	// The line would also reorder packets that went unmarked, so it begins once the tunnel is in use.
-	wrapped, warmUp := n.newRule(n.first, "see", "counter"), n.stream()
-	lab.Eventually(t, "a packet in the tunnel", func() bool { return wrapped.packets() > 0 })
-	sent := warmUp.Stop().Packets
-	sink.Wait(sent)
 	n.second.Delay(lab.Delay{Delay: time.Millisecond, Reorder: 0.05})
-	sent += n.sender.SendUDP(lab.UDP{To: n.to, Size: size, Count: 1000}).Wait().Packets
+	n.WaitWhole()
+	sent := n.sender.SendUDP(lab.UDP{To: n.to, Count: 1000}).Wait().Packets
 	want := sink.Wait(sent).Reordered
 	results := n.waitAll(source, port, sent)
 	var got uint64

@@ -14,11 +14,11 @@ const short = 500 * time.Millisecond
 // wantLocatedLoss sends a flow over two lossy links, and holds its results to their counters.
 func (n *network) wantLocatedLoss(from resultWaiter) {
 	n.t.Helper()
-	sink, first, second := n.receiver.UDPSink(port), n.dropEvery(n.first, 17), n.dropEvery(n.second, 29)
+	sink, first, second := n.receiver.UDPSink(port), dropEvery(n.first, 17), dropEvery(n.second, 29)
 	n.WaitWhole()
-	sent := n.sender.SendUDP(lab.UDP{To: n.to, Size: size, Count: 1000}).Wait().Packets
+	sent := n.sender.SendUDP(lab.UDP{To: n.to, Count: 1000}).Wait().Packets
 	results := n.waitAll(from, port, sent)
-	total, a, b := n.SumOK(results...), first.packets(), second.packets()
+	total, a, b := n.SumOK(results...), first.Packets(), second.Packets()
 	if b == 0 || total.Lost != a+b || total.SegmentLost["1>2"] != a || total.SegmentLost["2>3"] != b || results[0].Flow != "voice" {
 		n.t.Errorf("the links dropped %d and %d, but the results are:\n%s", a, b, lab.Format(results))
 	}
@@ -42,7 +42,7 @@ func TestLossThroughACollector(t *testing.T) {
 // No node is told the source's address, so each takes it from the tunnel's packets.
 func TestSourceNodeModel(t *testing.T) {
 	t.Parallel()
-	n := newNetwork(t, time.Second)
+	n := newNetwork(t, short)
 	source, _ := n.start(n.flow(fmt.Sprintf("id = %d\nmodel = \"source\"", port)))
 	n.wantLocatedLoss(source)
 }
@@ -56,16 +56,17 @@ func TestEndNodeModel(t *testing.T) {
 	n.stream()
 	// The end cannot tell a loss in its first period from a late start.
 	from := waitFor(end, port, "an ok result", isOK).Period
-	dropped := n.newRule(n.second, "lose", "numgen inc mod 1000000 < 7 counter drop")
-	lab.Eventually(t, "the loss to end", func() bool { return dropped.packets() == 7 })
-	last := n.PeriodAt(time.Now())
+	dropper := dropEvery(n.second, 5)
+	lab.Eventually(t, "some loss", func() bool { return dropper.Packets() >= 7 })
+	dropper.Set(lab.Loss{})
+	dropped, last := dropper.Packets(), n.PeriodAt(time.Now())
 	for _, agent := range []*lab.Agent{source, end} {
 		var results []record.Result
 		for period := from + 1; period <= last; period++ {
 			results = append(results, agent.WaitPeriod(port, period))
 		}
-		if n.SumOK(results...).Lost != 7 || results[0].DelayNs == nil {
-			t.Errorf("the link dropped 7, but %s has:\n%s", agent.Node.Name, lab.Format(results))
+		if n.SumOK(results...).Lost != dropped || results[0].DelayNs == nil {
+			t.Errorf("the link dropped %d, but %s has:\n%s", dropped, agent.Node.Name, lab.Format(results))
 		}
 	}
 }

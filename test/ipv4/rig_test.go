@@ -8,12 +8,12 @@ package ipv4
 import (
 	"fmt"
 	"net/netip"
-	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/altmark/altmark/internal/lab"
 	"github.com/altmark/altmark/internal/measure/record"
@@ -22,9 +22,7 @@ import (
 const (
 	senders, receivers = "192.0.2.0/24", "203.0.113.0/24"
 	core               = "198.51.100.0/24"
-	// size tells the tests' datagrams from reports, and from whatever else a tunnel carries.
-	size = 700
-	port = 5004 // it is also the flow's ID
+	port               = 5004 // it is also the flow's ID
 )
 
 type network struct {
@@ -46,7 +44,6 @@ func newNetwork(t *testing.T, period time.Duration) *network {
 	n.transit.Mgmt() // a collector expects it, but it loses its address here
 	for _, node := range []*lab.Node{n.source, n.transit, n.end, n.sender, n.receiver} {
 		node.Sysctl("net.ipv6.conf.all.disable_ipv6", "1")
-		node.Sysctl("net.ipv4.ip_forward", "1")
 		node.Sysctl("net.ipv4.conf.all.rp_filter", "0")
 		node.Sysctl("net.ipv4.conf.default.rp_filter", "0")
 	}
@@ -81,41 +78,14 @@ func (n *network) start(flows string) (source, end *lab.Agent) {
 }
 
 // stream sends until the test ends, or for a minute.
-func (n *network) stream() *lab.Sender {
-	s := n.sender.SendUDP(lab.UDP{To: n.to, FromPort: port, Size: size, Rate: 200, Count: 200 * 60})
+func (n *network) stream() {
+	s := n.sender.SendUDP(lab.UDP{To: n.to, FromPort: port, Rate: 200, Count: 200 * 60})
 	n.t.Cleanup(func() { s.Stop() })
-	return s
 }
 
-// rule is an nftables rule in a link's wire, for the tests' datagrams in the tunnel.
-type rule struct {
-	t     *testing.T
-	wire  *lab.Node
-	table string
-}
-
-// newRule adds a rule whose statements must include a counter.
-func (n *network) newRule(k *lab.Link, table, statements string) rule {
-	n.t.Helper()
-	k.In.Node.Run("nft", fmt.Sprintf(`add table netdev %[1]s; add chain netdev %[1]s c { type filter hook ingress device %s priority 0; }; `+
-		`add rule netdev %[1]s c ip protocol udp udp dport 6081 udp length > %[3]d %s`, table, k.In.Name, size, statements))
-	return rule{n.t, k.In.Node, table}
-}
-
-func (n *network) dropEvery(k *lab.Link, every int) rule {
-	n.t.Helper()
-	return n.newRule(k, "lose", fmt.Sprintf("numgen inc mod %d == 0 counter drop", every))
-}
-
-func (r rule) packets() int64 {
-	r.t.Helper()
-	listing := r.wire.Run("nft", "list", "table", "netdev", r.table)
-	found := regexp.MustCompile(`counter packets (\d+)`).FindStringSubmatch(listing)
-	if found == nil {
-		r.t.Fatalf("the table has no counter:\n%s", listing)
-	}
-	packets, _ := strconv.ParseInt(found[1], 10, 64)
-	return packets
+// dropEvery drops a share of the tunnel's packets on a link, and no reports.
+func dropEvery(k *lab.Link, every uint32) *lab.Dropper {
+	return k.Drop(lab.Loss{IPv4: true, Every: every, Proto: unix.IPPROTO_UDP, Port: 6081})
 }
 
 type resultWaiter interface {

@@ -18,13 +18,13 @@ func TestSwitchOnACut(t *testing.T) {
 	t.Parallel()
 	n := newNetwork(t, short)
 	before := n.source.Run("ip", "-4", "route")
-	source, _ := n.start(n.flow(fmt.Sprintf("id = %d\nmodel = \"source\"\n[flow.sla]\nloss = \"50%%\"\nraise = 1\nsilence = 0\n[flow.sla.switch]\nvia = %q",
+	source, _ := n.start(n.flow(fmt.Sprintf("id = %d\nmodel = \"source\"\n[flow.sla]\nloss = \"50%%\"\n[flow.sla.switch]\nvia = %q",
 		port, n.spare.B.Addr)))
 	n.WaitWhole()
 	n.stream()
 	waitFor(source, port, "an ok result", isOK)
 
-	n.dropEvery(n.first, 1)
+	n.first.In.Node.Run("ip", "link", "set", n.first.In.Name, "nomaster") // unlike a Dropper, it spares no check of the tunnel
 	lab.Eventually(t, "the tunnel's route to move", func() bool {
 		return strings.Contains(n.source.Run("ip", "route", "get", n.second.B.Addr.String()), "dev spare")
 	})
