@@ -23,7 +23,7 @@ static __always_inline void tag_ended(struct __sk_buff *skb)
 // remove_mark takes the option out, or else leaves it with a type that every node skips. It overwrites p.
 static __always_inline void remove_mark(struct __sk_buff *skb, struct packet *p, __u32 packets)
 {
-	if (!unmark_here(skb, p) && !unmark_joined(skb, p))
+	if (!unmark_here(skb, p) && !unmark_beside(skb, p))
 		add_stat(STAT_LEFT_ON, packets);
 	disarm(skb, p);
 }

@@ -68,20 +68,32 @@ static __always_inline int unmark_here(struct __sk_buff *skb, struct packet *p)
 	return 1;
 }
 
-// unmark_joined removes an option that a source has put before the others of the first header, as option.Packet.Remove does. It reports whether it did.
-__noinline int unmark_joined(struct __sk_buff *skb, struct packet *p)
+// unmark_beside removes an option that a source has put beside other headers or options, as option.Packet.Remove
+// does. It copes with one header of up to 64 bytes before the option's, and reports whether it could.
+__noinline int unmark_beside(struct __sk_buff *skb, struct packet *p)
 {
-	if (!p || p->holder != p->start + IP6_LEN || p->has_auth || p->problem || !p->ip.payload_len)
+	__u8 first[64] = {}, padding[2];
+	if (!p || p->has_auth || p->problem || !p->ip.payload_len || in_geneve(p))
 		return 0;
-	// Two bytes of padding lie before the option, or after it.
-	__u32 size = 4 + p->option_len, at = p->option == p->holder + 2 ? p->holder + size : p->holder + 2;
-	__u8 padding[2];
-	if (size % 8 || size >= (p->holder_words + 1) * 8 || (p->option != p->holder + 2 && p->option != p->holder + 4) ||
-	    fetch(skb, at, padding, 2) || padding[0] != 1 || padding[1] || bpf_skb_adjust_room(skb, -(int)size, BPF_ADJ_ROOM_NET, KEEP_OFFLOADS))
+	__u32 payload = p->start + IP6_LEN, before = p->holder - payload, size = 4 + p->option_len, whole = (p->holder_words + 1) * 8;
+	__u32 len = 1 + bounded(before - 1, sizeof(first));
+	if (before > sizeof(first) || (before && (fetch(skb, payload, first, len) || (first[1] + 1) * 8 != before)))
+		return 0;
+	// Two bytes of padding lie before the option or after it, unless it fills its header.
+	if (size % 8 || size > whole || (p->option != p->holder + 2 && p->option != p->holder + 4))
+		return 0;
+	if (size == whole ? !before : fetch(skb, p->holder + (p->option == p->holder + 2 ? size : 2), padding, 2) || padding[0] != 1 || padding[1])
+		return 0;
+	if (bpf_skb_adjust_room(skb, -(int)size, BPF_ADJ_ROOM_NET, KEEP_OFFLOADS))
 		return 0;
 	__be16 payload_len = bpf_htons(bpf_ntohs(p->ip.payload_len) - size);
-	__u8 head[2] = {p->holder_next, p->holder_words - size / 8};
 	bpf_skb_store_bytes(skb, p->start + offsetof(struct ip6, payload_len), &payload_len, 2, BPF_F_RECOMPUTE_CSUM);
-	bpf_skb_store_bytes(skb, p->holder, head, 2, BPF_F_RECOMPUTE_CSUM);
+	__u8 head[2] = {p->holder_next, p->holder_words - size / 8};
+	if (size == whole)
+		first[0] = p->holder_next;
+	else
+		bpf_skb_store_bytes(skb, p->holder, head, 2, BPF_F_RECOMPUTE_CSUM);
+	if (before)
+		bpf_skb_store_bytes(skb, payload, first, len, BPF_F_RECOMPUTE_CSUM);
 	return 1;
 }
