@@ -1,6 +1,8 @@
 package harm_test
 
 import (
+	"bytes"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -21,6 +23,13 @@ func (r *rig) swamp(a *lab.Agent, sink *lab.Sink) uint64 {
 	r.t.Helper()
 	a.Signal(syscall.SIGSTOP)
 	defer a.Signal(syscall.SIGCONT)
+	lab.Eventually(r.t, "every thread to stop", func() bool {
+		threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/stat", a.Pid()))
+		return !slices.ContainsFunc(threads, func(path string) bool {
+			stat, err := os.ReadFile(path)
+			return err == nil && !bytes.Contains(stat, []byte(") T "))
+		})
+	})
 	return r.Sender.SendUDP(lab.UDP{To: sink.Addr, Count: 2000, Rate: 40000}).Wait().Packets
 }
 

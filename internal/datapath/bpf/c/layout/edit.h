@@ -72,7 +72,7 @@ static __always_inline int unmark_here(struct __sk_buff *skb, struct packet *p)
 // does. It copes with one header of up to 64 bytes before the option's, and reports whether it could.
 __noinline int unmark_beside(struct __sk_buff *skb, struct packet *p)
 {
-	__u8 first[64] = {}, padding[2];
+	__u8 first[64] = {}, padding[3] = {};
 	if (!p || p->has_auth || p->problem || !p->ip.payload_len || in_geneve(p))
 		return 0;
 	__u32 payload = p->start + IP6_LEN, before = p->holder - payload, size = 4 + p->option_len, whole = (p->holder_words + 1) * 8;
@@ -82,7 +82,10 @@ __noinline int unmark_beside(struct __sk_buff *skb, struct packet *p)
 	// Two bytes of padding lie before the option or after it, unless it fills its header.
 	if (size % 8 || size > whole || (p->option != p->holder + 2 && p->option != p->holder + 4))
 		return 0;
-	if (size == whole ? !before : fetch(skb, p->holder + (p->option == p->holder + 2 ? size : 2), padding, 2) || padding[0] != 1 || padding[1])
+	int leads = p->option == p->holder + 2;
+	if (size == whole ? !before : fetch(skb, p->holder + (leads ? size : 2), padding, 3) || padding[0] != 1 || padding[1])
+		return 0;
+	if (size != whole && leads && padding[2] <= 1) // the rest may be only padding, which would have to go too
 		return 0;
 	if (bpf_skb_adjust_room(skb, -(int)size, BPF_ADJ_ROOM_NET, KEEP_OFFLOADS))
 		return 0;
