@@ -48,13 +48,17 @@ agent, and reads pcap and pcapng, plain or gzipped.`,
 				return fmt.Errorf("--mtu %d: use %d or more", o.MTU, option.MinMTU)
 			case o.MonitorType < 2:
 				return fmt.Errorf("--flow-monitor-type %d is a padding option", o.MonitorType)
+			case o.TunnelPort == 0:
+				return errors.New("--tunnel-port 0: use 1 to 65535")
 			}
 			for _, path := range configs {
 				agent, _, err := config.LoadAgent(path)
 				if err != nil {
 					return err
 				}
-				o.Describe(agent)
+				if o.Describe(agent); !cmd.Flags().Changed("tunnel-port") {
+					o.TunnelPort = agent.Tunnel.Port
+				}
 			}
 			status := newCaptureStatus(cmd.ErrOrStderr())
 			o.Progress, o.Note = status.progress, status.note
@@ -71,6 +75,7 @@ agent, and reads pcap and pcapng, plain or gzipped.`,
 	f.IntVar(&o.MTU, "mtu", 1500, "the path's MTU in `bytes`; a longer packet is taken for a GRO or GSO aggregate")
 	f.BoolVar(&o.InvertColour, "invert-colour", false, "the source sets L in even periods")
 	f.Uint8Var(&o.MonitorType, "flow-monitor-type", option.TypeMonitor, "the Flow Monitor option's `type`")
+	f.Uint16Var(&o.TunnelPort, "tunnel-port", option.GenevePort, "the UDP tunnel's `port`, unless --config gives it")
 	return cmd
 }
 

@@ -33,6 +33,7 @@ type Options struct {
 	Period       time.Duration
 	InvertColour bool
 	MonitorType  uint8
+	TunnelPort   uint16 // of the UDP tunnel
 	// ClockError bounds each capturing clock's error. With zero, results have no error bound.
 	ClockError time.Duration
 	// MTU is the size above which a packet is taken for an aggregate; default 1500.
@@ -66,6 +67,7 @@ func (o *Options) Describe(agent *config.Agent) {
 
 func (o *Options) fillDefaults() {
 	o.Period, o.MTU, o.MonitorType = cmp.Or(o.Period, time.Second), cmp.Or(o.MTU, 1500), cmp.Or(o.MonitorType, option.TypeMonitor)
+	o.TunnelPort = cmp.Or(o.TunnelPort, option.GenevePort)
 	if o.Progress == nil {
 		o.Progress = func(string, int64, int64) {}
 	}
@@ -116,6 +118,9 @@ func Run(paths []string, o Options, emit func(*record.Result) error) error {
 func (c *capture) noMarks() string {
 	if c.cut[option.Segment].from != 0 {
 		return c.name + " shows no marked packet, but its snap length cuts off extension headers"
+	}
+	if c.cutGeneve.from != 0 {
+		return c.name + " shows no marked packet, but its snap length cuts off headers that may be Geneve's"
 	}
 	return fmt.Sprintf("%s has no marked packet among its %d", c.name, c.frames)
 }

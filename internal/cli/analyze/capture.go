@@ -46,8 +46,17 @@ type capture struct {
 	// cut holds the packets whose option, if they have one, is beyond the snap
 	// length. It is indexed by the scope of the flows that may be among them.
 	cut        [option.Segment + 1]span
+	cutGeneve  span // the same, for the flows in Geneve
 	dropped    uint64
 	countsDrop bool // the file has statistics, so dropped is known
+}
+
+// hides reports whether the snap length may hide some of a flow's packets in a stretch of time.
+func (c *capture) hides(f *flow, during span) bool {
+	if f.inGeneve {
+		return c.cutGeneve.overlaps(during)
+	}
+	return c.cut[f.scope].overlaps(during)
 }
 
 // frame is one record of a file.
@@ -127,13 +136,16 @@ func (c *capture) read(r io.Reader, o *Options, visit func(*packet) error) error
 			continue
 		}
 		p.time = t
-		if p.parse(ip, len(f.data) < f.Length, o.MonitorType) {
+		if p.parse(ip, len(f.data) < f.Length, o) && !p.isCheck() {
 			if err := visit(&p); err != nil {
 				return err
 			}
 		}
 		for scope := p.hidden; scope <= option.Segment; scope++ {
 			c.cut[scope].extend(t)
+		}
+		if p.hiddenInGeneve {
+			c.cutGeneve.extend(t)
 		}
 	}
 }

@@ -54,7 +54,7 @@ func (o *Options) doubtOf(f *flow, s slot, path []stop) evidence.Finding {
 			return doubtf(record.ClockStep, "the timestamps in %s go backwards", at.name)
 		case at.dropped > 0:
 			return doubtf(record.OwnDrops, "the capture %s dropped packets, %d at least", at.name, at.dropped)
-		case at.cut[f.scope].overlaps(window):
+		case at.hides(f, window):
 			return doubtf(record.Incomplete, "the snap length of %s cuts off headers that may hold the option", at.name)
 		case at.taps > 1:
 			return doubtf(record.Incomplete, "%s has the flow on %d interfaces or VLANs, perhaps as copies: capture on one", at.name, at.taps)

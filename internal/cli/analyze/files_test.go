@@ -48,6 +48,7 @@ type wire struct {
 	back     bool // from the far side of the link
 	outgoing bool
 	ifindex  uint32
+	tunnel   func(w wire, data []byte) []byte // makes the packet, given the option's data
 }
 
 func (w wire) ip() []byte {
@@ -65,6 +66,9 @@ func (w wire) ip() []byte {
 	}
 	if w.d {
 		word |= 1 << 10
+	}
+	if w.tunnel != nil {
+		return w.tunnel(w, be.AppendUint32(nil, word))
 	}
 	if w.origin != 0 {
 		b[6] = 0
@@ -107,7 +111,11 @@ func (f format) frame(w wire) []byte {
 	case layers.LinkTypeNull:
 		head = []byte{30, 0, 0, 0}
 	}
-	return append(head, w.ip()...)
+	ip := w.ip()
+	if ip[0]>>4 == 4 {
+		head = bytes.Replace(head, []byte{0x86, 0xdd}, []byte{8, 0}, 1)
+	}
+	return append(head, ip...)
 }
 
 var ethernet = format{link: layers.LinkTypeEthernet}

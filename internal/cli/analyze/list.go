@@ -72,7 +72,8 @@ func newFlow(p *packet, name string) *Flow {
 		Type: "flow", Name: name, FlowKey: p.key(), Option: "altmark", PeriodNs: int64(p.mark.Period()), FirstNs: p.time,
 		Scope: [...]string{option.HopByHop: "hop-by-hop", option.EndToEnd: "end-to-end", option.Segment: "segment"}[p.Scope],
 	}
-	f.Src, f.Dst = p.addresses()
+	hosts := p.match()
+	f.Src, f.Dst = hosts.Src.Addr(), hosts.Dst.Addr()
 	if p.mark.Monitor {
 		f.Option = "flow-monitor"
 	}

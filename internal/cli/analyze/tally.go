@@ -87,6 +87,7 @@ func (t *tally) count(f *flow, role record.Role, hop uint8) record.Count {
 type flow struct {
 	record.Flow
 	scope     option.Scope
+	inGeneve  bool
 	multicast bool
 	sightings []sighting // in the files' order
 	direction direction
@@ -116,7 +117,7 @@ func (ts *tallies) add(file uint8, p *packet) error {
 		if len(ts.flows) == maxFlows {
 			return errManyFlows
 		}
-		f = &flow{Flow: ts.Flows[p.key()], scope: p.Scope, multicast: p.ip.Multicast()}
+		f = &flow{Flow: ts.Flows[p.key()], scope: p.Scope, inGeneve: p.InGeneve(), multicast: p.ip.Multicast()}
 		f.Key, f.Model, f.Generated = p.key(), record.ModelCollector, false
 		// Without a description, a flow is single-marked until it shows a D packet,
 		// and its first packet serves to pair it with the opposite flow.
