@@ -1,15 +1,17 @@
 -- SPDX-License-Identifier: Apache-2.0
--- Dissects the AltMark option (RFC 9343), the Flow Monitor option and altmark's
--- notifications. Copy it to ~/.local/lib/wireshark/plugins/, or run
+-- Dissects the AltMark option (RFC 9343), the Flow Monitor option, either of them in
+-- Geneve, and altmark's notifications. Copy it to ~/.local/lib/wireshark/plugins/, or run
 --
 --     tshark -X lua_script:altmark.lua -r FILE -V
 
 local TYPE_ALTMARK, HTI_MONITOR = 0x12, 16
+local GENEVE_PORT, GENEVE_CLASS, GENEVE_HOP_BY_HOP, GENEVE_END_TO_END = 6081, 0xFFA1, 1, 2
 
 local option = Proto("altmark", "Alternate Marking option")
 local notify = Proto("altmark_notify", "Alternate Marking notification")
 
 option.prefs.monitor_type = Pref.uint("Flow Monitor option type", 0x1E, "node.flow_monitor_type, in decimal")
+option.prefs.tunnel_port = Pref.uint("UDP tunnel's port", GENEVE_PORT, "tunnel.port")
 notify.prefs.port = Pref.uint("UDP port", 9341, "notify.port")
 
 local bad_option = ProtoExpert.new("altmark.malformed", "Malformed option", expert.group.MALFORMED, expert.severity.WARN)
@@ -254,21 +256,41 @@ local function show_option(parent, pinfo, data)
 	pinfo.cols.info:append(" [" .. summary .. "]")
 end
 
--- Wireshark has no dissector table for IPv6 options, so this runs after it and finds them by their type fields.
-local option_types = Field.new("ipv6.opt.type")
+-- show_found shows the option whose data has a length, and starts at an offset.
+local function show_found(tree, pinfo, tvb, at, length)
+	if length < 4 then
+		tree:add(option, tvb(at - 2, 2)):add_proto_expert_info(bad_option, "The option has under 4 bytes of data")
+	elseif at + length <= tvb:len() then
+		show_option(tree, pinfo, tvb(at, length))
+	end
+end
+
+-- Wireshark has no dissector table for the options of IPv6 or Geneve, so this runs after it and finds them by their first fields.
+local option_types, geneve_classes = Field.new("ipv6.opt.type"), Field.new("geneve.option.class")
 
 function option.dissector(_, pinfo, tree)
+	for _, found in ipairs({ geneve_classes() }) do
+		local tvb, at = found.source, found.offset + 4
+		local kind = found.value == GENEVE_CLASS and at <= tvb:len() and tvb(at - 2, 1):uint()
+		if kind == GENEVE_HOP_BY_HOP or kind == GENEVE_END_TO_END then
+			show_found(tree, pinfo, tvb, at, 4 * tvb(at - 1, 1):bitfield(3, 5))
+		end
+	end
 	for _, found in ipairs({ option_types() }) do
 		local tvb, at = found.source, found.offset + 2
 		if (found.value == TYPE_ALTMARK or found.value == option.prefs.monitor_type) and at <= tvb:len() then
-			local length = tvb(at - 1, 1):uint()
-			if length < 4 then
-				tree:add(option, tvb(at - 2, 2)):add_proto_expert_info(bad_option, "The option has under 4 bytes of data")
-			elseif at + length <= tvb:len() then
-				show_option(tree, pinfo, tvb(at, length))
-			end
+			show_found(tree, pinfo, tvb, at, tvb(at - 1, 1):uint())
 		end
 	end
+end
+
+local geneve, tunnel_port = udp_ports:get_dissector(GENEVE_PORT), option.prefs.tunnel_port
+
+function option.prefs_changed()
+	if tunnel_port == option.prefs.tunnel_port then return end
+	udp_ports:remove(tunnel_port, geneve)
+	tunnel_port = option.prefs.tunnel_port
+	udp_ports:add(tunnel_port, geneve)
 end
 
 register_postdissector(option)

@@ -126,6 +126,12 @@ func datagram(payload []byte) []byte {
 	return ipv6(17, slices.Concat(binary.BigEndian.AppendUint16(unhex("247d 247d"), uint16(8+len(payload))), []byte{0, 1}, payload))
 }
 
+// inGeneve is a packet with Geneve options, and an empty IPv6 packet within.
+func inGeneve(options string) []byte {
+	payload := slices.Concat([]byte{byte(len(unhex(options)) / 4)}, unhex("00 86dd 00000000"+options), ipv6(59, nil))
+	return ipv6(17, slices.Concat(binary.BigEndian.AppendUint16(unhex("c000 17c1"), uint16(8+len(payload))), []byte{0, 1}, payload))
+}
+
 func notification(tlvs string) []byte {
 	b := unhex(tlvs)
 	return append(binary.BigEndian.AppendUint32(nil, 0x12345<<12|uint32(len(b)/4)), b...)
@@ -162,6 +168,10 @@ var vectors = []struct {
 	{withOption(0x1E, unhex("00007010 00009000 40000000 0000")), "o.malformed && o.flow_id == 7 && !o.previous"},
 	{withOption(0x12, unhex("0000")), "o.malformed && !o.flow_id"},
 	{ipv6(41, withOption(0x12, unhex("00008000"))), "o.flow_id == 8"},
+	{inGeneve("ffa10101 00007c00"), "o.flow_id == 7 && o.l == 1 && o.d == 1 && !o.origin"},
+	{inGeneve("01020101 00005000 ffa10203 00007410 00009b00 80000102"), "o.flow_id == 7 && count(o.flow_id) == 1 && o.origin == 9 && o.sequence == 258"},
+	{inGeneve("ffa10100"), "o.malformed && !o.flow_id"},
+	{inGeneve("ffa10301 00007c00"), "geneve && !altmark"},
 	{withOption(0x05, unhex("0000")), "!altmark"},
 	{
 		datagram(notification("01000010 abcde000 6b277ae0 00000001000003e8 8500001c 97fccedb 18f2e39eb9108d15 9823e85324f469fe14ecdd0b43b55e4f")),
