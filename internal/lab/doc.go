@@ -38,6 +38,7 @@
 //	link := l.Link(r, b, lab.LinkOptions{MTU: 9000, Wire: true})
 //	l.AutoRoute() // shortest paths, with ECMP; or [Node.Route]
 //
+// [NewSites] is the chain with WireGuard over its core links, and a [Trial] measures through it.
 // [Lab.Bridge] joins several nodes. [Node.Netlink], [Node.Sysctl], [Node.Do]
 // and [Node.Run] reach whatever else the kernel has.
 //

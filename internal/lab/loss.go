@@ -22,6 +22,8 @@ type Loss struct {
 	Port  uint16
 	// IPv4 drops that version instead of IPv6.
 	IPv4 bool
+	// Over, if set, spares the packets of up to so many bytes, such as a VPN's handshakes and an agent's checks.
+	Over uint32
 }
 
 // Dropper is an nftables rule that drops packets, and counts them.
@@ -52,6 +54,7 @@ func (k *Link) Drop(loss Loss) *Dropper {
 func (d *Dropper) Set(loss Loss) {
 	d.hook.node.t.Helper()
 	var rule []expr.Any
+	toBigEndian := &expr.Byteorder{SourceRegister: 1, DestRegister: 1, Op: expr.ByteorderHton, Len: 4, Size: 4}
 	match := func(load expr.Any, op expr.CmpOp, value []byte) {
 		rule = append(rule, load, &expr.Cmp{Op: op, Register: 1, Data: value})
 	}
@@ -69,12 +72,15 @@ func (d *Dropper) Set(loss Loss) {
 		port := &expr.Payload{DestRegister: 1, Base: expr.PayloadBaseTransportHeader, Offset: 2, Len: 2}
 		match(port, expr.CmpOpEq, binary.BigEndian.AppendUint16(nil, loss.Port))
 	}
+	if loss.Over != 0 {
+		rule = append(rule, &expr.Meta{Key: expr.MetaKeyLEN, Register: 1})
+		match(toBigEndian, expr.CmpOpGt, binary.BigEndian.AppendUint32(nil, loss.Over))
+	}
 	if loss.Every != 0 {
 		match(&expr.Numgen{Register: 1, Type: unix.NFT_NG_INCREMENTAL, Modulus: loss.Every}, expr.CmpOpEq, make([]byte, 4))
 	} else {
 		const scale = 1_000_000
 		rule = append(rule, &expr.Numgen{Register: 1, Type: unix.NFT_NG_RANDOM, Modulus: scale})
-		toBigEndian := &expr.Byteorder{SourceRegister: 1, DestRegister: 1, Op: expr.ByteorderHton, Len: 4, Size: 4}
 		match(toBigEndian, expr.CmpOpLt, binary.BigEndian.AppendUint32(nil, uint32(math.Round(loss.Rate*scale))))
 	}
 	d.hook.setRule(append(rule, &expr.Verdict{Kind: expr.VerdictGoto, Chain: d.counter.Name})...)

@@ -29,6 +29,16 @@ func (n *Node) Route(prefix string, via ...*Iface) {
 	n.routes = append(n.routes, r)
 }
 
+// Route adds or replaces routes into an interface that needs no next hop, such as a tunnel.
+func (i *Iface) Route(prefixes ...string) {
+	i.Node.t.Helper()
+	for _, prefix := range prefixes {
+		p, err := netip.ParsePrefix(prefix)
+		i.check(err, "a route into")
+		i.check(i.Node.Netlink.RouteReplace(&netlink.Route{Dst: ipNet(p.Masked()), LinkIndex: i.Index}), "route "+prefix+" into")
+	}
+}
+
 // AutoRoute routes every link's prefix along the shortest paths through
 // routers, with ECMP where several are equal. A host with one neighbour gets a
 // default route instead.
