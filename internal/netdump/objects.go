@@ -13,12 +13,15 @@ func Links() ([]netlink.Link, error) {
 }
 
 // Addresses lists the IPv6 addresses of all interfaces.
-func Addresses() ([]netlink.Addr, error) {
+func Addresses() ([]netlink.Addr, error) { return AddressesOf(netlink.FAMILY_V6) }
+
+// AddressesOf is Addresses for any address family.
+func AddressesOf(family int) ([]netlink.Addr, error) {
 	type key struct {
 		index  int
 		prefix string
 	}
-	return repeat(func() ([]netlink.Addr, error) { return netlink.AddrList(nil, netlink.FAMILY_V6) },
+	return repeat(func() ([]netlink.Addr, error) { return netlink.AddrList(nil, family) },
 		func(a netlink.Addr) key { return key{a.LinkIndex, a.IPNet.String()} })
 }
 

@@ -1,6 +1,7 @@
 package starter
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"net/netip"
@@ -16,17 +17,19 @@ import (
 
 // Machine is what a first configuration is guessed from.
 type Machine struct {
-	Interfaces []Interface
-	Router     bool // it forwards IPv6
-	identity   string
+	Interfaces      []Interface
+	Router, Router4 bool // it forwards IPv6, and IPv4
+	identity        string
 }
 
-// Interface is an Ethernet interface that is up, and is no port of a bridge or a bond.
+// Interface is an interface that is up, and is neither loopback nor a port of a bridge or a bond.
 type Interface struct {
 	Name     string
 	MTU      int
-	Prefixes []netip.Prefix // its global IPv6 addresses
-	Default  bool           // an IPv6 default route leaves by it
+	Prefixes []netip.Prefix // its global addresses
+	// Default and Default4 say that a default route of IPv6, and one of IPv4, leaves by it.
+	Default, Default4 bool
+	Headerless        bool // it has no Ethernet header, as most VPNs have not
 }
 
 // Inspect looks at the network namespace that it runs in. It needs no privilege.
@@ -35,39 +38,42 @@ func Inspect() (Machine, error) {
 	if err != nil {
 		return Machine{}, fmt.Errorf("listing the interfaces: %w", err)
 	}
-	addresses, err := netdump.Addresses()
+	addresses, err := netdump.AddressesOf(netlink.FAMILY_ALL)
 	if err != nil {
 		return Machine{}, fmt.Errorf("listing the addresses: %w", err)
 	}
-	exits, err := defaultExits()
-	if err != nil {
+	exits, err := defaultExits(netlink.FAMILY_V6)
+	exits4, err4 := defaultExits(netlink.FAMILY_V4)
+	if err := cmp.Or(err, err4); err != nil {
 		return Machine{}, fmt.Errorf("listing the routes: %w", err)
 	}
-	// Neither is there to read on every machine, and the guess stands without them.
+	// None of these is there to read on every machine, and the guess stands without them.
 	forwarding, _ := os.ReadFile("/proc/sys/net/ipv6/conf/all/forwarding")
+	forwarding4, _ := os.ReadFile("/proc/sys/net/ipv4/conf/all/forwarding")
 	name, _ := os.Hostname()
 
-	m := Machine{Router: strings.HasPrefix(string(forwarding), "1"), identity: name}
+	m := Machine{Router: strings.HasPrefix(string(forwarding), "1"), Router4: strings.HasPrefix(string(forwarding4), "1"), identity: name}
 	for _, link := range links {
 		a := link.Attrs()
-		if a.EncapType != "ether" || a.Flags&net.FlagUp == 0 || a.MasterIndex != 0 || config.IsOwnLink(a.Name) {
+		if a.Flags&net.FlagLoopback != 0 || a.Flags&net.FlagUp == 0 || a.MasterIndex != 0 || config.IsOwnLink(a.Name) {
 			continue
 		}
-		i := Interface{Name: a.Name, MTU: a.MTU, Default: slices.Contains(exits, a.Index)}
+		i := Interface{Name: a.Name, MTU: a.MTU, Default: slices.Contains(exits, a.Index), Default4: slices.Contains(exits4, a.Index), Headerless: a.EncapType != "ether"}
 		for _, address := range addresses {
 			if p, err := netip.ParsePrefix(address.IPNet.String()); err == nil && address.LinkIndex == a.Index && p.Addr().IsGlobalUnicast() {
 				i.Prefixes = append(i.Prefixes, p)
 			}
 		}
-		m.Interfaces = append(m.Interfaces, i)
-		m.identity += " " + a.HardwareAddr.String()
+		if m.Interfaces = append(m.Interfaces, i); !i.Headerless {
+			m.identity += " " + a.HardwareAddr.String()
+		}
 	}
 	return m, nil
 }
 
 // defaultExits lists the interfaces of the default routes.
-func defaultExits() ([]int, error) {
-	routes, err := netdump.Routes(&netlink.Route{}, netlink.RT_FILTER_DST)
+func defaultExits(family int) ([]int, error) {
+	routes, err := netdump.RoutesOf(family, &netlink.Route{}, netlink.RT_FILTER_DST)
 	var exits []int
 	for _, r := range routes {
 		exits = append(exits, r.LinkIndex)
@@ -76,24 +82,4 @@ func defaultExits() ([]int, error) {
 		}
 	}
 	return exits, err
-}
-
-// sides takes for core the interfaces with a default route, or else those with
-// an address, or else all. A router's other interfaces with an address are its edge.
-func (m Machine) sides(notCore []string) (core, edge []string) {
-	names := func(keep func(Interface) bool) (kept []string) {
-		for _, i := range m.Interfaces {
-			if keep(i) && !slices.Contains(notCore, i.Name) {
-				kept = append(kept, i.Name)
-			}
-		}
-		return kept
-	}
-	if core = names(func(i Interface) bool { return i.Default }); core != nil {
-		return core, names(func(i Interface) bool { return m.Router && !i.Default && len(i.Prefixes) > 0 })
-	}
-	if core = names(func(i Interface) bool { return len(i.Prefixes) > 0 }); core != nil {
-		return core, nil
-	}
-	return names(func(Interface) bool { return true }), nil
 }

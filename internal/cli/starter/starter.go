@@ -21,7 +21,8 @@ import (
 type Choices struct {
 	ID                     uint32
 	Core, Edge, Collectors []string
-	Dst                    []string // a flow for each
+	Flows                  []Flow
+	TunnelAllow            []string
 	Allow                  []string // for a collector
 }
 
@@ -46,20 +47,20 @@ type page struct {
 	GuessedID, GuessedCore bool
 }
 
-// Agent returns an agent's configuration. It marks no traffic unless Dst is chosen.
+// Agent returns an agent's configuration. It marks no traffic unless flows are chosen.
 func Agent(m Machine, c Choices) (string, error) {
 	p := page{Choices: c, Machine: m, GuessedID: c.ID == 0, GuessedCore: len(c.Core) == 0}
 	if p.GuessedID {
 		p.ID = config.GenerateID(0, m.identity, 0)
 	}
 	if p.GuessedCore {
-		core, edge := m.sides(c.Edge)
+		core, edge := m.sides(c.Flows, c.Edge)
 		if p.Core = core; len(c.Edge) == 0 {
 			p.Edge = edge
 		}
 	}
 	if len(p.Core) == 0 {
-		return "", errors.New("no Ethernet interface is up; name the one that faces the measured domain with --core")
+		return "", errors.New("no interface is up; name the one that faces the measured domain with --core")
 	}
 	if len(c.Collectors) == 0 {
 		p.Collectors = []string{"udp://" + loopback.Usable("[::1]:4739")}

@@ -1,0 +1,45 @@
+package starter
+
+import (
+	"log/slog"
+	"net/netip"
+	"time"
+
+	"github.com/vishvananda/netlink"
+
+	"github.com/altmark/altmark/internal/datapath/paths"
+	"github.com/altmark/altmark/internal/wire/option"
+	"github.com/altmark/altmark/timesync"
+)
+
+// Live is the Network of the namespace that it runs in.
+type Live struct{}
+
+// Route asks the kernel.
+func (Live) Route(to netip.Addr) (exit string, from netip.Addr) {
+	routes, err := netlink.RouteGet(to.AsSlice())
+	if err != nil || len(routes) == 0 {
+		return "", from
+	}
+	if link, err := netlink.LinkByIndex(routes[0].LinkIndex); err == nil {
+		exit = link.Attrs().Name
+	}
+	from, _ = netip.AddrFromSlice(routes[0].Src)
+	return exit, from.Unmap()
+}
+
+// Check sends echoes as an agent would. Without CAP_NET_RAW, the path stays unchecked.
+func (Live) Check(to netip.Addr, scope option.Scope) (verdict paths.Verdict) {
+	const patience = 3 * time.Second
+	checker, err := paths.Open(func() {}, slog.New(slog.DiscardHandler))
+	if err != nil {
+		return paths.Unchecked
+	}
+	defer checker.Close()
+	carrier := option.Carrier{Scope: scope}
+	way := paths.Way{To: to.As16(), Header: paths.HeaderOf(carrier, carrier.Growth(&option.Mark{}))}
+	for end := time.Now().Add(patience); verdict == paths.Unchecked && time.Now().Before(end); time.Sleep(10 * time.Millisecond) {
+		verdict = checker.Find(&way).Use(timesync.Monotonic()).Verdict
+	}
+	return verdict
+}
