@@ -25,7 +25,8 @@ It needs root, takes about 20 seconds, and exits 1 if the figures disagree. It
 changes none of the machine's links, and leaves nothing behind.`,
 		Example: `  sudo altmark demo
   sudo altmark demo --stay                # then browse the collector's web page
-  sudo altmark demo --scenario failover   # a flow leaves a slow path, with no collector`,
+  sudo altmark demo --scenario failover   # a flow leaves a slow path, with no collector
+  sudo altmark demo --scenario vpn        # loss beneath WireGuard, for IPv6 and IPv4`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			if o.Binary, err = os.Executable(); err != nil {
@@ -39,7 +40,7 @@ changes none of the machine's links, and leaves nothing behind.`,
 			return demo.Run(ctx, o)
 		},
 	}
-	cmd.Flags().StringVar(&o.Scenario, "scenario", demo.DefaultScenario, "`name` of the scenario: locate or failover")
+	cmd.Flags().StringVar(&o.Scenario, "scenario", demo.DefaultScenario, "`name` of the scenario: locate, failover or vpn")
 	cmd.Flags().DurationVar(&o.Stay, "stay", 0, "keep running for this `duration` (8h at most), and serve the web page on loopback")
 	cmd.Flags().Lookup("stay").NoOptDefVal = "1h"
 	return cmd

@@ -35,6 +35,7 @@ type Options struct {
 var scenarios = map[string]func(context.Context, Options) error{
 	DefaultScenario: locate,
 	"failover":      failover,
+	"vpn":           vpn,
 }
 
 // Run plays a scenario, and returns an error unless the measurements were right.
@@ -47,7 +48,7 @@ func Run(ctx context.Context, o Options) error {
 	case o.Stay < 0 || o.Stay > MaxStay:
 		return fmt.Errorf("--stay=%v: the demo stays for 0 to %v", o.Stay, MaxStay)
 	case o.Stay > 0 && o.Scenario != DefaultScenario:
-		return fmt.Errorf("--stay serves the collector's web page, and the %s scenario has no collector", o.Scenario)
+		return fmt.Errorf("--stay serves the web page of the %s scenario, and not of %s", DefaultScenario, o.Scenario)
 	}
 	err := play(ctx, o)
 	if errors.Is(err, context.Canceled) {
