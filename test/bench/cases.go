@@ -25,16 +25,26 @@ const (
 	// These have two routers: with no agents, and with a source and an end.
 	plainPair path = "plain-pair"
 	pair      path = "pair"
+	// These are pairs too, with IPv4 between the routers: the kernel's VXLAN, and the UDP tunnel.
+	vxlanPair path = "vxlan-pair"
+	udpPair   path = "udp-pair"
+	// These forward IPv4.
+	plain4     path = "plain-ipv4"
+	unmatched4 path = "unmatched-ipv4"
 )
 
-func (p path) hasAgent() bool { return p != plain && p != tcPeer && p != nfqueuePeer && p != plainPair }
-func (p path) isPair() bool   { return p == plainPair || p == pair }
-func (p path) marksIn() bool  { return p == transit || p == end || p == directEnd }
-func (p path) isDirect() bool { return p == directSource || p == directEnd }
-func (p path) marksOut() bool {
-	return p != plain && p != unmatched && p != end && p != directEnd && !p.isPair()
+func (p path) hasAgent() bool {
+	return !slices.Contains([]path{plain, plain4, tcPeer, nfqueuePeer, plainPair, vxlanPair}, p)
 }
-func (p path) countsFlows() bool { return p.hasAgent() && p != unmatched }
+func (p path) isPair() bool    { return p == plainPair || p == pair || p.hasTunnel() }
+func (p path) hasTunnel() bool { return p == vxlanPair || p == udpPair }
+func (p path) isIPv4() bool    { return p == plain4 || p == unmatched4 }
+func (p path) marksIn() bool   { return p == transit || p == end || p == directEnd }
+func (p path) isDirect() bool  { return p == directSource || p == directEnd }
+func (p path) marksOut() bool {
+	return p != plain && p != unmatched && p != end && p != directEnd && !p.isPair() && !p.isIPv4()
+}
+func (p path) countsFlows() bool { return p.hasAgent() && p != unmatched && p != unmatched4 }
 
 // These kinds of TCP traffic stand in for a packet size.
 const (
@@ -60,7 +70,7 @@ func (o offload) toml() string {
 type benchCase struct {
 	path    path
 	offload offload
-	size    int // of the IPv6 packet, before any option
+	size    int // of the IP packet, before any option
 	flows   int
 	ranges  bool // the rules have prefixes and port ranges, not exact 5-tuples
 }
@@ -88,11 +98,14 @@ func (c benchCase) String() string {
 	return name
 }
 
-// baseline is the case that c is a share of: the same path with one flow, the tc peer for the kernel's path, or else plain forwarding.
+// baseline is the case that c is a share of: the same path with one flow, VXLAN for the UDP tunnel,
+// the tc peer for the kernel's path, or else plain forwarding.
 func (c benchCase) baseline() benchCase {
 	switch {
 	case c.flows > 1:
 		return benchCase{path: c.path, offload: c.offload, size: c.size, flows: 1}
+	case c.path == udpPair:
+		return benchCase{path: vxlanPair, size: c.size, flows: 1}
 	case c.offload == inKernel && !c.path.isPair():
 		return benchCase{path: tcPeer, size: c.size, flows: 1}
 	}
@@ -100,7 +113,9 @@ func (c benchCase) baseline() benchCase {
 }
 
 func (c benchCase) plain() benchCase {
-	if c.path.isPair() {
+	if c.path.isIPv4() {
+		return benchCase{path: plain4, size: c.size, flows: 1}
+	} else if c.path.isPair() {
 		return benchCase{path: plainPair, size: c.size, flows: 1}
 	}
 	return benchCase{path: plain, size: c.size, flows: 1}
@@ -113,7 +128,7 @@ func allCases() (all []benchCase) {
 		}
 	}
 	for _, size := range []int{64, 1400} {
-		add(size, 1, byDefault, plain, tcPeer, nfqueuePeer, transit, unmatched)
+		add(size, 1, byDefault, plain, tcPeer, nfqueuePeer, transit, unmatched, plain4, unmatched4)
 		add(size, 1, loopOnly, source, end, directSource, directEnd)
 		add(size, 1, inKernel, source, end, directSource, directEnd)
 	}
@@ -126,6 +141,7 @@ func allCases() (all []benchCase) {
 		add(kind, 1, loopOnly, pair)
 		add(kind, 1, inKernel, pair)
 	}
+	add(bulkTCP, 1, byDefault, vxlanPair, udpPair)
 	for _, flows := range []int{1000, 100_000, million} {
 		add(64, flows, byDefault, transit)
 		for _, o := range []offload{loopOnly, inKernel} {
@@ -179,6 +195,10 @@ func (c benchCase) rules() string {
 	switch {
 	case c.path == unmatched:
 		return "[[flow]]\nname = \"other\"\ndst = \"2001:db8:7::/48\"\nproto = \"udp\"\ndport = 5004\n"
+	case c.path == unmatched4:
+		return "[[flow]]\nname = 'other'\ndst = '192.0.2.0/24'\nproto = 'udp'\ndport = 5004\nencap = 'udp'\ntunnel_to = '" + sinkAddr4 + "'\n"
+	case c.path == udpPair:
+		return "[[flow]]\nname = 'bulk'\nid = 1\ndst = '::/0'\nproto = 'tcp'\nencap = 'udp'\ntunnel_to = '" + tunnelTo + "'\n"
 	case c.path.marksIn():
 		return ""
 	case c.isTCP():

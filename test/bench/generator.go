@@ -70,26 +70,29 @@ func onCPU(cpu int, f func()) <-chan error {
 // generator sends UDP frames from a packet socket.
 type generator struct {
 	batch
-	t      lab.T
-	fd     int
-	marked bool
-	period time.Duration // of the marks
-	udp    int           // offset
+	t            lab.T
+	fd           int
+	marked, four bool
+	period       time.Duration // of the marks
+	udp          int           // offset
 	// The flows are first to first+flows-1.
 	first, flows, next int
 	sent               uint64
 }
 
-func newGenerator(t lab.T, from, to *lab.Iface, size, flows int, marked bool) *generator {
-	g := &generator{t: t, marked: marked, period: time.Second, udp: 54, flows: flows}
+func newGenerator(t lab.T, from, to *lab.Iface, size, flows int, p path) *generator {
+	g := &generator{t: t, marked: p.marksIn(), four: p.isIPv4(), period: time.Second, udp: 54, flows: flows}
 	frame := slices.Concat([]byte(to.MAC), []byte(from.MAC), []byte{0x86, 0xDD, 0x60, 0, 0, 0, 0, 0, 17, 64}, netip.MustParseAddr(senderAddr).AsSlice(), make([]byte, 16))
-	if marked {
+	if g.marked {
 		frame[20], g.udp = 0, 62
 		frame = append(frame, 17, 0, 0x12, 4, 0, 0, 0, 0)
 	}
 	frame = append(frame, make([]byte, size-40)...)
 	binary.BigEndian.PutUint16(frame[18:], uint16(len(frame)-54))
-	binary.BigEndian.PutUint64(frame[g.udp:], sourcePort<<48|uint64(size-40)<<16|0xFFFF) // nothing checks the sum
+	if g.four {
+		frame, g.udp = slices.Concat(frame[:12], header4(size), make([]byte, size-20)), 34
+	}
+	binary.BigEndian.PutUint64(frame[g.udp:], sourcePort<<48|uint64(len(frame)-g.udp)<<16|0xFFFF) // nothing checks the sum
 	g.batch = newBatch(burst, frame)
 	from.Node.Do(func() (err error) {
 		if g.fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
@@ -115,7 +118,9 @@ func (g *generator) send(n int, stamp int64) {
 		flow := (g.first + g.next) % max(g.flows, soakTuples)
 		g.next = (g.next + stride) % g.flows
 		addr, port := target(flow)
-		*(*[16]byte)(b[38:]) = addr.As16()
+		if !g.four {
+			*(*[16]byte)(b[38:]) = addr.As16()
+		}
 		if g.marked {
 			binary.BigEndian.PutUint32(b[58:], uint32(flow+1)<<12|colour)
 		}

@@ -50,7 +50,7 @@ func main() {
 		err = runAlone(ctx, chosen, *length)
 	case *other != "":
 		for _, c := range allCases() {
-			if err == nil && c.path.hasAgent() && c.offload != inKernel && chosen.MatchString(c.String()) {
+			if err == nil && c.path.hasAgent() && c.offload != inKernel && !c.path.hasTunnel() && !c.path.isIPv4() && chosen.MatchString(c.String()) {
 				err = against(ctx, c, *other, *rounds, *length)
 			}
 		}

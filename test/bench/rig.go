@@ -34,18 +34,25 @@ func newRig(t lab.T, c benchCase, binary string) *rig {
 	r := &rig{benchCase: c, t: t, isRelease: binary != "", sender: l.Host("generator"), far: l.Host("sink")}
 	router := l.Router("router")
 	in, last := l.Link(r.sender, router, lab.LinkOptions{NameB: "lan", Prefix: "2001:db8:1::/64"}), router
+	var core *lab.Link
 	if c.path.isPair() {
 		last = l.Router("second")
-		l.Link(router, last, lab.LinkOptions{NameA: "wan", NameB: "lan", MTU: 1600})
+		core = l.Link(router, last, lab.LinkOptions{NameA: "wan", NameB: "lan", MTU: 1600})
 	}
 	out := l.Link(last, r.far, lab.LinkOptions{NameA: "wan", MTU: 1600})
 	l.AutoRoute()
 	last.Route(farPrefix, out.B)
+	if c.path.isIPv4() {
+		forward4(in, out)
+	} else if c.path.hasTunnel() {
+		core.A.AddAddr(tunnelFrom + "/30")
+		core.B.AddAddr(tunnelTo + "/30")
+	}
 	r.sink = newSink(t, out.B, c.flows)
 	if c.isTCP() {
 		r.listener = r.far.Listen(fmt.Sprint("[::]:", tcpPort))
 	} else {
-		r.generator = newGenerator(t, in.A, in.B, c.size, c.flows, c.path.marksIn())
+		r.generator = newGenerator(t, in.A, in.B, c.size, c.flows, c.path)
 		r.generator.period = c.period()
 	}
 	if c.path.isDirect() && c.offload == inKernel {
@@ -58,6 +65,10 @@ func newRig(t lab.T, c benchCase, binary string) *rig {
 		attach(t, out.A, r.sink.Insert, ebpf.AttachTCXEgress)
 	case c.path == nfqueuePeer:
 		startNFQueue(t, router)
+	case c.path == vxlanPair:
+		routeByVXLAN(core, out.B.Prefix)
+	case c.path == udpPair:
+		r.second, r.agent = r.startAgent(last, asEnd, "[tunnel]\nallow = '"+tunnelFrom+"'"), r.startAgent(router, asSource, c.rules())
 	case c.path == pair:
 		r.second, r.agent = r.startAgent(last, asEnd, ""), r.startAgent(router, asSource, c.rules())
 	case c.path == transit:
@@ -177,7 +188,7 @@ func (r *rig) exact() error {
 		if sum == 0 {
 			return io.ErrNoProgress
 		}
-		if r.path == pair { // its sink cannot tell which packets the source left unmarked
+		if r.path.isPair() { // its sink cannot tell which packets the source left unmarked
 			for _, u := range r.agent.Status().Unmarked {
 				want[0] -= u.Packets
 			}

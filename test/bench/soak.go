@@ -37,7 +37,7 @@ func soak(t lab.T, length time.Duration) {
 		}
 		agents = append(agents, r.Agent(toml))
 	}
-	s, g := newSink(t, links[2].B, soakTuples), newGenerator(t, in.A, in.B, 64, soakFlows, false)
+	s, g := newSink(t, links[2].B, soakTuples), newGenerator(t, in.A, in.B, 64, soakFlows, source)
 	l.WaitWhole()
 
 	const trial = 2 * time.Second

@@ -6,6 +6,8 @@
 #include <bpf/bpf_helpers.h>
 
 #define MAX_DELAYS (1 << 16)
+#define IPV4_LEN 20
+#define IPV4_PROTO_AT 9
 
 struct frame {
 	__u8 macs[12];
@@ -42,9 +44,15 @@ int sink(struct __sk_buff *skb)
 {
 	struct frame *f = (void *)(long)skb->data;
 	void *end = (void *)(long)skb->data_end;
-	if ((void *)(f + 1) + 8 > end || f->ethertype != bpf_htons(0x86DD))
+	if ((void *)(f + 1) + 8 > end)
 		return TC_ACT_OK;
 	__u8 *upper = (void *)(f + 1), proto = f->next;
+	if (f->ethertype == bpf_htons(0x0800)) {
+		upper = (__u8 *)&f->flow + IPV4_LEN;
+		proto = ((__u8 *)&f->flow)[IPV4_PROTO_AT];
+	} else if (f->ethertype != bpf_htons(0x86DD)) {
+		return TC_ACT_OK;
+	}
 	__u32 key = proto == 0;
 	if (key) {
 		proto = upper[0];
