@@ -73,9 +73,9 @@ func (c *Chain) AddIPv4() {
 		k.B.AddAddr(subnet + ".2/24")
 	}
 	for n, via := range map[*Node]string{c.Sender: "198.51.100.2", c.Source: "10.0.1.2", c.Transit: EndAddr4, c.End: "10.0.2.1", c.Receiver: "203.0.113.1"} {
-		n.Run("ip", "route", "add", "default", "via", via)
+		n.Route4("0.0.0.0/0", via)
 	}
-	c.Transit.Run("ip", "route", "add", SenderPrefix4, "via", SourceAddr4)
+	c.Transit.Route4(SenderPrefix4, SourceAddr4)
 }
 
 // StartAgents starts all three agents: the source with the given TOML, and the

@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"net"
 	"net/netip"
 	"slices"
 
@@ -27,6 +28,14 @@ func (n *Node) Route(prefix string, via ...*Iface) {
 	check(n.t, n.Netlink.RouteReplace(r), "route "+prefix+" in "+n.Name)
 	n.routes = slices.DeleteFunc(n.routes, func(old *netlink.Route) bool { return old.Dst.String() == r.Dst.String() })
 	n.routes = append(n.routes, r)
+}
+
+// Route4 adds the route to an IPv4 prefix, by a neighbour's address.
+func (n *Node) Route4(prefix, via string) {
+	n.t.Helper()
+	p, err := netip.ParsePrefix(prefix)
+	check(n.t, err, "a route's prefix")
+	check(n.t, n.Netlink.RouteAdd(&netlink.Route{Dst: ipNet(p.Masked()), Gw: net.ParseIP(via)}), "route "+prefix+" in "+n.Name)
 }
 
 // Route adds or replaces routes into an interface that needs no next hop, such as a tunnel.

@@ -17,7 +17,6 @@ const (
 
 // forward4 has the router between two links forward IPv4 from the generator to the sink.
 func forward4(in, out *lab.Link) {
-	in.B.Node.Sysctl("net/ipv4/conf/all/forwarding", "1")
 	in.B.AddAddr("198.51.100.254/24")
 	out.A.AddAddr("203.0.113.254/24")
 	out.B.AddAddr(sinkAddr4 + "/24")

@@ -36,12 +36,12 @@ func TestInitAndDoctorOnAVPN(t *testing.T) {
 	t.Parallel()
 	s := lab.NewSites(t, lab.ChainOptions{}, lab.WireGuardOptions{})
 	s.Source.Route("::/0", s.First.B)
-	text, a := initAgent(t, s.Source, "--dst", lab.SiteReceiverPrefix4, "--end", s.Far.B4.String())
+	text, a := initAgent(t, s.Source, "--dst", lab.ReceiverPrefix4, "--end", s.Far.B4.String())
 	shows(t, text, `needs allow = \["%v"\]`, s.Near.A4)
 	if got := fmt.Sprint(a.Node.Core, a.Node.Edge, a.Flows[0].UDP, a.Flows[0].TunnelTo); got != fmt.Sprint("[wg1] [lan] true ", s.Far.B4) {
 		t.Errorf("got %s", got)
 	}
-	refused(t, s.Source, "--end ADDRESS", "init", "--dst", lab.SiteReceiverPrefix4)
+	refused(t, s.Source, "--end ADDRESS", "init", "--dst", lab.ReceiverPrefix4)
 
 	agent := s.Source.NewAgent("")
 	try := func(toml string, want ...string) {
@@ -52,8 +52,8 @@ func TestInitAndDoctorOnAVPN(t *testing.T) {
 	flow4 := func(dst string) string {
 		return fmt.Sprintf("[[flow]]\nname = 'v'\ndst = '%s'\nencap = 'udp'\ntunnel_to = '%v'\n", dst, s.Far.B4)
 	}
-	try(flow4(lab.SiteReceiverPrefix4), "ok core wg1: 1420", "note MTU of wg1: adds 44 bytes", "ok routes: ")
-	try(flow4("192.0.2.128/25"), "warn flow v: no route to 192.0.2.128/25")
+	try(flow4(lab.ReceiverPrefix4), "ok core wg1: 1420", "note MTU of wg1: adds 44 bytes", "ok routes: ")
+	try(flow4("192.0.2.128/25"), "warn flow v: 192.0.2.128/25 is routed by wan")
 
 	s.Near.A.SetMTU(1280)
 	try("[[flow]]\nname = 'v'\ndst = '"+lab.ReceiverPrefix+"'", "warn MTU of wg1: an MTU of 1280 leaves no room")
@@ -69,5 +69,5 @@ func TestInitAndDoctorOnAVPN(t *testing.T) {
 	text, _ = initAgent(t, s.Source)
 	shows(t, text, `^collectors = \["udp://127.0.0.1:4739"\]`)
 	s.Source.Sysctl("net.ipv4.conf.all.forwarding", "0")
-	try(flow4(lab.SiteReceiverPrefix4), "warn forwarding: does not forward IPv4", "note MTU of wg1: over 1236")
+	try(flow4(lab.ReceiverPrefix4), "warn forwarding: does not forward IPv4", "note MTU of wg1: over 1236")
 }

@@ -62,7 +62,7 @@ func TestDoctorOnTheNode(t *testing.T) {
 	try(flow, "ok BPF: ", "ok tracepoints: ", "ok core wan: 1600", "ok edge lan: ", "ok MTU of wan: 8 bytes", "ok routes: ", "note agent: not running", "note clock: trusted")
 	shows(t, altmark(t, c.Source, "doctor", "--config", agent.ConfigFile), `^ok +core wan +up, MTU 1600$[\s\S]*^0 failures, 0 warnings$`)
 
-	try("[node]\ncore = ['wan', 'wna', 'lo']", "fail core wna: no such interface", "fail core lo: loopback")
+	try("[node]\ncore = ['wan', 'wna', 'lo']", "fail core wna: no such interface", "fail core lo: a loopback link")
 	try("[node]\ncore = 'lan'\n"+flow, "warn flow v: routed by wan, which is not a core interface", "note MTU of lan: ")
 	try("[[flow]]\nname = 'v'\ndst = '2001:db8:dead::/48'", "warn flow v: no route")
 	try("[datapath]\nmode = 'direct'\ncpus = 1023", "warn direct mode: bypasses netfilter and qdiscs", "warn cpus: 1023")

@@ -101,10 +101,7 @@ func TestPackageVPNGuide(t *testing.T) {
 	l.AutoRoute()
 	site.A.AddAddr("203.0.113.1/24")
 	site.B.AddAddr("203.0.113.2/24")
-	site.B.Node.Run("ip", "route", "add", "default", "via", "203.0.113.1")
-	for _, n := range []*lab.Node{a, b} {
-		n.Sysctl("net.ipv4.ip_forward", "1")
-	}
+	site.B.Node.Route4("0.0.0.0/0", "203.0.113.1")
 	underlay.WireGuard(lab.WireGuardOptions{}).A.Route(lab.ReceiverPrefix, "203.0.113.0/24")
 	r := newReader(t, l, underlay)
 	r.expectStop(r.expectResults("vpn.md", lab.ReceiverPrefix, "203.0.113.0/24"))

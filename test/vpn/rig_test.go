@@ -24,12 +24,20 @@ func stream(id uint32, from, to *lab.Node, addr netip.Addr, count int) lab.Strea
 	return lab.Stream{FlowID: id, From: from, Sink: to.UDPSink(port), UDP: lab.UDP{To: netip.AddrPortFrom(addr, port), Count: count, Rate: 2 * count, Size: datagram}}
 }
 
-// expectExact runs a trial in which each dropper loses every n'th datagram. The droppers lie on the given segments.
-func expectExact(t *testing.T, trial *lab.Trial, segments ...string) {
+// fault says where a dropper lies, and which version of IP it drops.
+type fault struct {
+	segment string
+	ipv4    bool
+}
+
+var onFirst, onSecond = fault{segment: "1>2"}, fault{segment: "2>3"}
+
+// expectExact runs a trial in which each dropper loses every n'th datagram. Each has a fault.
+func expectExact(t *testing.T, trial *lab.Trial, faults ...fault) {
 	t.Helper()
 	trial.WarmUp()
 	for i, d := range trial.Droppers {
-		d.Set(lab.Loss{Every: 7 + 4*uint32(i), Over: spared})
+		d.Set(lab.Loss{Every: 7 + 4*uint32(i), Over: spared, IPv4: faults[i].ipv4})
 		defer d.Set(lab.Loss{})
 	}
 	outcomes, dropped := trial.Run()
@@ -45,9 +53,9 @@ func expectExact(t *testing.T, trial *lab.Trial, segments ...string) {
 		all = append(all, o.Results...)
 	}
 	want := map[string]int64{}
-	for i, segment := range segments {
-		if want[segment] += dropped[i]; dropped[i] == 0 {
-			t.Errorf("nothing was dropped on %s", segment)
+	for i, f := range faults {
+		if want[f.segment] += dropped[i]; dropped[i] == 0 {
+			t.Errorf("nothing was dropped on %+v", f)
 		}
 	}
 	if got := lab.Sum(all).SegmentLost; !maps.Equal(got, want) {

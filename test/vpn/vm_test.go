@@ -70,8 +70,8 @@ func TestVMKernelTunnels(t *testing.T) {
 	source, end := a.NewAgent(node+flows), b.NewAgent(node+fmt.Sprintf("[tunnel]\nallow = '%v'", wireGuard.A4))
 	lab.StartAll(source, end)
 
-	trial := &lab.Trial{Source: source, Collector: collector, Streams: append(streams, wrapped), Droppers: []*lab.Dropper{underlay.Drop(lab.Loss{})}}
-	expectExact(t, trial, "1>2")
+	trial := &lab.Trial{Source: source, Collector: collector, Streams: append(streams, wrapped), Droppers: []*lab.Dropper{underlay.Drop(lab.Loss{}), underlay.Drop(lab.Loss{})}}
+	expectExact(t, trial, onFirst, fault{"1>2", true})
 	for _, s := range trial.Streams {
 		expectIntact(t, source, s.FlowID, sender, lab.TCP{To: receiver, Addr: s.To.Addr(), Bytes: 200_000})
 	}

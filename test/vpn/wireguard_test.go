@@ -14,8 +14,6 @@ import (
 	"github.com/altmark/altmark/internal/lab"
 )
 
-const period = 500 * time.Millisecond
-
 func withEachOffload(t *testing.T, test func(t *testing.T, offload string)) {
 	t.Parallel()
 	for _, offload := range []string{"false", "true"} {
@@ -39,26 +37,26 @@ func waitAttached(t *testing.T, attached bool, agents ...*lab.Agent) {
 // The source, the transit node and the end each have only tun interfaces as their core.
 func TestWireGuardAsCore(t *testing.T) {
 	withEachOffload(t, func(t *testing.T, offload string) {
-		s := lab.NewSites(t, lab.ChainOptions{Period: period}, lab.WireGuardOptions{Userspace: true})
+		s := lab.NewSites(t, lab.ChainOptions{}, lab.WireGuardOptions{Userspace: true})
 		s.Offload = offload
 		collector := s.Collector("")
 		source, transit, end := s.StartAgents(
 			flow(1, "dport = 5001") +
 				flow(2, "dport = 5002\noption = 'flow-monitor'\nencap = 'udp'\ntunnel_to = '%v'", s.Far.B.Addr) +
-				flow(3, "dport = 5003\ndst = %q\nencap = 'udp'\ntunnel_to = '%v'", lab.SiteReceiverPrefix4, s.Far.B4) +
-				flow(4, "dport = 5004\ndst = %q\nencap = 'tunnel'\ntunnel_to = '%v'", lab.SiteReceiverPrefix4, s.Far.B.Addr))
+				flow(3, "dport = 5003\ndst = %q\nencap = 'udp'\ntunnel_to = '%v'", lab.ReceiverPrefix4, s.Far.B4) +
+				flow(4, "dport = 5004\ndst = %q\nencap = 'tunnel'\ntunnel_to = '%v'", lab.ReceiverPrefix4, s.Far.B.Addr))
 		trial := &lab.Trial{Source: source, Collector: collector, Droppers: []*lab.Dropper{s.First.Drop(lab.Loss{}), s.Second.Drop(lab.Loss{})}}
-		for i, to := range []netip.Addr{s.Receiver.Addr(), s.Receiver.Addr(), s.Receiver4, s.Receiver4} {
+		for i, to := range []netip.Addr{s.Receiver.Addr(), s.Receiver.Addr(), netip.MustParseAddr(lab.ReceiverAddr4), netip.MustParseAddr(lab.ReceiverAddr4)} {
 			trial.Streams = append(trial.Streams, stream(uint32(i+1), s.Sender, s.Receiver, to, 150))
 		}
-		expectExact(t, trial, "1>2", "2>3")
+		expectExact(t, trial, onFirst, onSecond)
 
 		s.Near.Delete()
 		s.Far.Delete()
 		waitAttached(t, false, source, transit, end)
 		s.Connect()
 		waitAttached(t, true, source, transit, end)
-		expectExact(t, trial, "1>2", "2>3")
+		expectExact(t, trial, onFirst, onSecond)
 
 		for _, x := range trial.Streams {
 			expectIntact(t, source, x.FlowID, s.Sender, lab.TCP{To: s.Receiver, Addr: x.To.Addr(), Port: x.To.Port(), Bytes: 2 << 20})
@@ -69,7 +67,7 @@ func TestWireGuardAsCore(t *testing.T) {
 // The hosts reach the domain by a VPN, as remote users do.
 func TestWireGuardAsEdge(t *testing.T) {
 	withEachOffload(t, func(t *testing.T, offload string) {
-		c := lab.NewChain(t, lab.ChainOptions{Period: period})
+		c := lab.NewChain(t, lab.ChainOptions{Period: 500 * time.Millisecond})
 		c.Offload = offload
 		in, out := c.Entry.WireGuard(lab.WireGuardOptions{Number: 1, Userspace: true}), c.Exit.WireGuard(lab.WireGuardOptions{Number: 2, Userspace: true})
 		in.A.Route(out.B.Prefix.String())
@@ -85,7 +83,7 @@ func TestWireGuardAsEdge(t *testing.T) {
 			Source: source, Collector: collector, Droppers: []*lab.Dropper{c.Second.Drop(lab.Loss{})},
 			Streams: []lab.Stream{stream(1, c.Sender, c.Receiver, out.B.Addr, 150), stream(2, c.Sender, c.Receiver, out.B.Addr, 150)},
 		}
-		expectExact(t, trial, "1>3")
+		expectExact(t, trial, fault{segment: "1>3"})
 		for _, x := range trial.Streams {
 			expectIntact(t, source, x.FlowID, c.Sender, lab.TCP{To: c.Receiver, Addr: x.To.Addr(), Port: x.To.Port(), Bytes: 2 << 20})
 		}

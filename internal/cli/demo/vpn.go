@@ -81,8 +81,8 @@ func newSites(t lab.T, binary string) (trial *lab.Trial, kind string) {
 	s := lab.NewSites(t, lab.ChainOptions{}, lab.WireGuardOptions{})
 	s.Binary, s.PathCheck = binary, true
 	trial = &lab.Trial{Collector: s.Collector(""), Droppers: []*lab.Dropper{s.First.Drop(lab.Loss{}), s.Second.Drop(lab.Loss{})}}
-	trial.Source, _, _ = s.StartAgents(fmt.Sprintf(vpnTOML, lab.ReceiverPrefix, lab.SiteReceiverPrefix4, s.Far.B4))
-	for i, to := range []netip.Addr{s.Receiver.Addr(), s.Receiver4} {
+	trial.Source, _, _ = s.StartAgents(fmt.Sprintf(vpnTOML, lab.ReceiverPrefix, lab.ReceiverPrefix4, s.Far.B4))
+	for i, to := range []netip.Addr{s.Receiver.Addr(), netip.MustParseAddr(lab.ReceiverAddr4)} {
 		port := voicePort + uint16(i)
 		trial.Streams = append(trial.Streams, lab.Stream{
 			FlowID: uint32(i + 1), From: s.Sender, Sink: s.Receiver.UDPSink(port),

@@ -61,8 +61,8 @@ func (r *Report) link(side, name string, links []netlink.Link) *netlink.LinkAttr
 		return nil
 	}
 	switch link := links[i].Attrs(); {
-	case link.Flags&net.FlagLoopback != 0:
-		r.add(Fail, check, "it is a loopback interface, which leads to no other node", "leave it out")
+	case !machine.CanUse(links[i]):
+		r.add(Fail, check, "it is a "+link.EncapType+" link, with neither Ethernet headers nor bare IP packets", "leave it out")
 		return nil
 	case link.Flags&net.FlagUp == 0:
 		r.add(Warn, check, "it is down", "`ip link set "+name+" up`")

@@ -14,7 +14,6 @@ import (
 	"github.com/altmark/altmark/internal/datapath/acl"
 	"github.com/altmark/altmark/internal/datapath/paths"
 	"github.com/altmark/altmark/internal/health"
-	"github.com/altmark/altmark/internal/measure/record"
 	"github.com/altmark/altmark/internal/wire/option"
 	"github.com/altmark/altmark/timesync"
 )
@@ -57,11 +56,7 @@ func (r *Report) paths(ctx context.Context, a *config.Agent, running *health.Sta
 }
 
 func marksOf(f *config.Flow, a *config.Agent) paths.Marks {
-	carrier, mark := f.Carrier(a.Tunnel.Port), option.Mark{Monitor: f.Option == config.FlowMonitor}
-	if f.Model == record.ModelEnd {
-		mark.Ext = option.ExtPrevious | option.ExtTimestamp
-	}
-	return paths.Marks{Carrier: carrier, Growth: uint16(carrier.Growth(&mark)), MonitorType: a.Node.MonitorType}
+	return paths.Marks{Carrier: f.Carrier(a.Tunnel.Port), Growth: uint16(growth(f)), MonitorType: a.Node.MonitorType}
 }
 
 // checkNamedHosts checks the paths of the first few flows that name one destination.

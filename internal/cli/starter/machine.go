@@ -12,6 +12,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/altmark/altmark/internal/config"
+	"github.com/altmark/altmark/internal/datapath/links"
 	"github.com/altmark/altmark/internal/netdump"
 )
 
@@ -22,7 +23,7 @@ type Machine struct {
 	identity        string
 }
 
-// Interface is an interface that is up, and is neither loopback nor a port of a bridge or a bond.
+// Interface is one that an agent can use, is up, and is no port of a bridge or a bond.
 type Interface struct {
 	Name     string
 	MTU      int
@@ -34,7 +35,7 @@ type Interface struct {
 
 // Inspect looks at the network namespace that it runs in. It needs no privilege.
 func Inspect() (Machine, error) {
-	links, err := netdump.Links()
+	all, err := netdump.Links()
 	if err != nil {
 		return Machine{}, fmt.Errorf("listing the interfaces: %w", err)
 	}
@@ -53,9 +54,9 @@ func Inspect() (Machine, error) {
 	name, _ := os.Hostname()
 
 	m := Machine{Router: strings.HasPrefix(string(forwarding), "1"), Router4: strings.HasPrefix(string(forwarding4), "1"), identity: name}
-	for _, link := range links {
+	for _, link := range all {
 		a := link.Attrs()
-		if a.Flags&net.FlagLoopback != 0 || a.Flags&net.FlagUp == 0 || a.MasterIndex != 0 || config.IsOwnLink(a.Name) {
+		if !links.CanUse(link) || a.Flags&net.FlagUp == 0 || a.MasterIndex != 0 || config.IsOwnLink(a.Name) {
 			continue
 		}
 		i := Interface{Name: a.Name, MTU: a.MTU, Default: slices.Contains(exits, a.Index), Default4: slices.Contains(exits4, a.Index), Headerless: a.EncapType != "ether"}

@@ -37,7 +37,7 @@ func (Live) Check(to netip.Addr, scope option.Scope) (verdict paths.Verdict) {
 	}
 	defer checker.Close()
 	carrier := option.Carrier{Scope: scope}
-	way := paths.Way{To: to.As16(), Header: paths.HeaderOf(carrier, carrier.Growth(&option.Mark{}))}
+	way := paths.Way{To: to.As16(), Marks: paths.Marks{Carrier: carrier, Growth: uint16(carrier.Growth(&option.Mark{}))}}
 	for end := time.Now().Add(patience); verdict == paths.Unchecked && time.Now().Before(end); time.Sleep(10 * time.Millisecond) {
 		verdict = checker.Find(&way).Use(timesync.Monotonic()).Verdict
 	}
