@@ -30,8 +30,25 @@ func readOffloads(link vnetlink.Link, info *loop.Link) (why string) {
 	case on["tx-checksum-ipv6"] && !on["tx-checksum-ip-generic"]:
 		why = "its checksum offload may not allow for extension headers; `ethtool -K " + info.Name + " tx-checksum-ipv6 off` would lift that"
 	}
-	info.KeepsInLoop = why != ""
+	if info.KeepsInLoop, info.CutsBadly = why != "", CutsBadly(link); why == "" && info.CutsBadly {
+		why = "the program behind it may damage aggregates that have an options header; a tunnel's packets are spared the loop"
+	}
 	return why
+}
+
+// CutsBadly is true of a tun interface whose program cuts aggregates itself. wireguard-go, and those
+// that derive from it, then leave the extension headers out of each segment's payload length.
+func CutsBadly(link vnetlink.Link) bool {
+	if link.Type() != "tuntap" || isEthernet(link) {
+		return false
+	}
+	tool, err := ethtool.NewEthtool()
+	if err != nil {
+		return true
+	}
+	defer tool.Close()
+	on, err := tool.Features(link.Attrs().Name)
+	return err != nil || on["tx-tcp6-segmentation"] || on["tx-udp-segmentation"]
 }
 
 // From linux/netdev.h.

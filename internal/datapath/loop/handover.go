@@ -31,7 +31,8 @@ func (l *loop) hand(f *frame, fl *flows.Flow) {
 		return
 	}
 	link := l.linkOf(w.Ifindex)
-	if r.MTU, r.Whole = link.MTU, link.Virtual; w.refusal != noReason || offload.Lacks(fl) != "" || link.MTU == 0 || link.KeepsInLoop || !l.offload.Hand(&r) {
+	staysHere := link.KeepsInLoop || link.CutsBadly && w.tunnel == nil
+	if r.MTU, r.Whole = link.MTU, link.Virtual; w.refusal != noReason || offload.Lacks(fl) != "" || link.MTU == 0 || staysHere || !l.offload.Hand(&r) {
 		return
 	}
 	l.reached.add(new(ip.Dst()))

@@ -59,6 +59,8 @@ type Link struct {
 	VRF   uint32 // its index, or 0
 	// KeepsInLoop is set if the kernel may not mark packets in place on it.
 	KeepsInLoop bool
+	// CutsBadly is set if it may damage an aggregate that has an options header. Only a tunnel's packets are then marked in place.
+	CutsBadly bool
 	// Virtual is set if it may pass an aggregate on without cutting it.
 	Virtual bool
 }
