@@ -49,7 +49,8 @@ func (x *Trial) WarmUp() {
 func (x *Trial) Run() (outcomes []Outcome, dropped []int64) {
 	l := x.Source.Node.lab
 	l.t.Helper()
-	first := l.WaitWhole() + 1
+	// What happened up to half a period before one begins, such as a start or a change of a link, may spoil it.
+	first := l.PeriodAt(time.Now().Add(l.Period*3/4)) + 1
 	SleepUntil(l.t, l.PeriodStart(first))
 	before := x.counters()
 	senders := make([]*Sender, len(x.Streams))

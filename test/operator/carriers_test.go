@@ -34,7 +34,7 @@ func TestInitChoosesTheCarrier(t *testing.T) {
 
 func TestInitAndDoctorOnAVPN(t *testing.T) {
 	t.Parallel()
-	s := lab.NewSites(t, lab.ChainOptions{}, lab.WireGuardOptions{})
+	s := lab.NewSites(t, lab.ChainOptions{}, lab.WireGuardOptions{Userspace: true})
 	s.Source.Route("::/0", s.First.B)
 	text, a := initAgent(t, s.Source, "--dst", lab.ReceiverPrefix4, "--end", s.Far.B4.String())
 	shows(t, text, `needs allow = \["%v"\]`, s.Near.A4)
@@ -54,6 +54,9 @@ func TestInitAndDoctorOnAVPN(t *testing.T) {
 	}
 	try(flow4(lab.ReceiverPrefix4), "ok core wg1: 1420", "note MTU of wg1: adds 44 bytes", "ok routes: ")
 	try(flow4("192.0.2.128/25"), "warn flow v: 192.0.2.128/25 is routed by wan")
+
+	s.Far.A.SetFeatures(false, "tx-tcp6-segmentation", "tx-udp-segmentation")
+	diagnose(t, s.Transit, s.Transit.NewAgent("[node]\ncore = ['wg1', 'wg2']").ConfigFile, "warn offloads wg1: wireguard-go damages")
 
 	s.Near.A.SetMTU(1280)
 	try("[[flow]]\nname = 'v'\ndst = '"+lab.ReceiverPrefix+"'", "warn MTU of wg1: an MTU of 1280 leaves no room")

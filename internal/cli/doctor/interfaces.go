@@ -36,6 +36,7 @@ func (r *Report) interfaces(a *config.Agent) {
 	for _, link := range core {
 		r.offloads(link)
 	}
+	r.cutting(core, links)
 	r.routes(a, links)
 }
 

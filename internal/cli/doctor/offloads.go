@@ -5,6 +5,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	machine "github.com/altmark/altmark/internal/datapath/links"
 	"github.com/altmark/altmark/internal/netdump"
 )
 
@@ -20,5 +21,18 @@ func (r *Report) offloads(link *netlink.LinkAttrs) {
 	if slices.ContainsFunc(qdiscs, func(q netlink.Qdisc) bool { return q.Type() == "etf" }) {
 		r.add(Note, check, "its etf qdisc drops packets without a time to leave, and before Linux 6.11 steering clears that time",
 			"on those kernels, keep the traffic that uses SO_TXTIME out of the flows")
+	}
+}
+
+// cutting is for a node that may forward marked packets, which it does not cut apart as a source does.
+func (r *Report) cutting(core []*netlink.LinkAttrs, links []netlink.Link) {
+	if len(core) < 2 || ipv6.setting("all", "forwarding") == "0" {
+		return
+	}
+	for _, link := range links {
+		if name := link.Attrs().Name; slices.Contains(core, link.Attrs()) && machine.CutsBadly(link) {
+			r.add(Warn, "offloads "+name, "the program behind it cuts aggregates itself, and wireguard-go damages those that have an options header",
+				"`ethtool -K "+name+" tx-tcp6-segmentation off tx-udp-segmentation off`, if marked packets pass through this node")
+		}
 	}
 }
