@@ -59,7 +59,7 @@ func expectExact(t *testing.T, trial *lab.Trial, faults ...fault) {
 		}
 	}
 	if got := lab.Sum(all).SegmentLost; !maps.Equal(got, want) {
-		t.Errorf("measured a loss of %v, but the kernel dropped %v", got, want)
+		t.Errorf("measured a loss of %v, but the kernel dropped %v:\n%s", got, want, lab.Format(all))
 	}
 }
 
