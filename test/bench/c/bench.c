@@ -6,6 +6,7 @@
 #include <bpf/bpf_helpers.h>
 
 #define MAX_DELAYS (1 << 16)
+#define SOURCE_PORT 9999 // the generator's; an agent's checks of a tunnel are UDP too
 #define IPV4_LEN 20
 #define IPV4_PROTO_AT 9
 
@@ -59,7 +60,7 @@ int sink(struct __sk_buff *skb)
 		upper += 8;
 	}
 	struct probe *p = (void *)upper;
-	if (proto == 17 && (void *)(p + 1) <= end)
+	if (proto == 17 && (void *)(p + 1) <= end && p->sport == bpf_htons(SOURCE_PORT))
 		key += 2 * p->flow;
 	else if (proto != 6)
 		return TC_ACT_OK;
