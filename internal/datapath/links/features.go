@@ -31,7 +31,7 @@ func readOffloads(link vnetlink.Link, info *loop.Link) (why string) {
 		why = "its checksum offload may not allow for extension headers; `ethtool -K " + info.Name + " tx-checksum-ipv6 off` would lift that"
 	}
 	if info.KeepsInLoop, info.CutsBadly = why != "", CutsBadly(link); why == "" && info.CutsBadly {
-		why = "the program behind it may damage aggregates that have an options header; a tunnel's packets are spared the loop"
+		why = "unless a tunnel wraps them, the program behind it may damage their aggregates"
 	}
 	return why
 }
