@@ -79,7 +79,7 @@ func TestOutputAndStatus(t *testing.T) {
 		{[]string{"check", "../../docs/reference/collector.toml"}, 0, "ok: a collector\n", ""},
 		{[]string{"check", referenceAgent, "--effective"}, 0, "learn_limit = 1024\n", ""},
 		{[]string{"check", referenceAgent, "--ruleset"}, 0, `hook egress device "wan"`, ""},
-		{[]string{"check", bad}, 1, "", "did you mean period?\nerror: " + bad + `:7: [[flow]] "\u001b": src = "192.0.2.1": this is IPv4`},
+		{[]string{"check", bad}, 1, "", "did you mean period?\nerror: " + bad + `:7: [[flow]] "\u001b": src = "192.0.2.1": IPv4 has no header for the mark`},
 		{[]string{"check", bad, "--json"}, 1, `"line":4,"message":"[node] peroid`, ""},
 		{[]string{"check", warned}, 0, "ok:", "warning: "},
 		{[]string{"check", warned, "--strict"}, 1, "", "warning: "},
