@@ -159,7 +159,9 @@ func (n *network) run(streams []stream, finish func()) (o outcome) {
 
 // keepsOrder is false where docs/safety.md allows another: a packet that goes unmarked, for
 // want of room or to keep its route's metadata, can overtake those that are in a loop.
-func (p plan) keepsOrder() bool { return p.MTU != "tight" && !p.VXLAN && !p.leavesSegments() && !p.anyOrder }
+func (p plan) keepsOrder() bool {
+	return p.MTU != "tight" && !p.VXLAN && !p.leavesSegments() && !p.anyOrder
+}
 
 func wantSame(t *testing.T, what string, got, want []string) {
 	t.Helper()

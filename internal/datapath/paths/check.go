@@ -57,8 +57,8 @@ func (p probe) of(w *Way) (Header, bool) {
 // check reaches one path's verdict from rounds of echoes. It does no I/O, and its instants are monotonic.
 type check struct {
 	tunnel    bool
-	reachable bool // a plain echo has been answered, at some time
-	hasLeft   bool // the tunnel's end has said that it stops
+	reachedIn uint32 // the last round whose plain echo was answered, not counting a native one
+	hasLeft   bool   // the tunnel's end has said that it stops
 	verdict   Verdict
 	due       int64
 	round     uint32
@@ -85,7 +85,7 @@ func (c *check) begin(now int64) []probe {
 	}
 	if doubt && now-max(c.doubtedAt, c.heardAt) >= silentAfter+2*c.roundTrip {
 		// A silence is a cut, and so loss to be measured, only where a tunnel's end used to answer plain echoes too.
-		if c.tunnel && (c.verdict == Unchecked || !c.reachable) {
+		if c.tunnel && (c.verdict == Unchecked || c.reachedIn == 0) {
 			c.verdict = Blocked
 		} else {
 			c.verdict = Silent
@@ -120,7 +120,10 @@ func (c *check) begin(now int64) []probe {
 
 // answer takes the answer to a probe of some round.
 func (c *check) answer(p probe, round uint32, now int64) {
-	if c.reachable = c.reachable || p == plain; p == native {
+	if p == plain {
+		c.reachedIn = max(c.reachedIn, min(round, c.round))
+	}
+	if p == native {
 		p = plain
 	}
 	if round > c.round || round <= c.answered[p] {

@@ -162,9 +162,11 @@ func (p *Path) describe() string {
 	switch {
 	case p.hasLeft:
 		return fmt.Sprintf("the agent at %v has stopped", to)
+	case p.tunnel && p.round-p.reachedIn >= blockedAfter && p.reachedIn != 0:
+		return fmt.Sprintf("the tunnel's end at %v no longer answers, even to ping", to)
 	case p.way.Carrier.Port != 0:
 		return fmt.Sprintf("no agent answers at %v: check it, its tunnel.allow, and UDP port %d", to, p.way.Carrier.Port)
-	case p.tunnel && (p.wouldPass(header) || !p.reachable):
+	case p.tunnel && (p.wouldPass(header) || p.reachedIn == 0):
 		return fmt.Sprintf("no agent unwraps at %v, or the path drops IP-in-IP", to)
 	case p.wouldPass(smaller):
 		return fmt.Sprintf(`%s of %d bytes; option = "altmark" would pass`, found, h.Size)
