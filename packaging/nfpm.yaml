@@ -9,7 +9,7 @@ priority: optional
 maintainer: ${MAINTAINER}
 license: Apache-2.0
 description: |
-  measure loss, delay and jitter of real IPv6 traffic
+  measure loss, delay and jitter of real traffic
   An agent marks chosen flows by the Alternate Marking method (RFC 9341 and
   RFC 9343), and counts them at each node. A collector compares the counts,
   and serves the results as a web page, an API and Prometheus metrics.

@@ -40,7 +40,7 @@ type Agent struct {
 func (n *Node) Agent(toml string) *Agent {
 	n.t.Helper()
 	a := n.NewAgent(toml)
-	a.Start()
+	StartAll(a)
 	return a
 }
 

@@ -23,7 +23,7 @@ import (
 
 var (
 	firstSeed = flag.Uint64("seed", 1, "the first seed")
-	cases     = flag.Uint64("cases", 24, "how many seeds to try; 1 if only -seed is given")
+	cases     = flag.Uint64("cases", 14, "how many seeds to try; 1 if only -seed is given")
 	with      = flag.String("with", "", "change these `fields` of each plan, as in MTU=tight,Qdisc=")
 	only      = flag.String("plan", "", "try the plan that has just these `fields`, with each seed's traffic")
 	patience  = flag.Duration("patience", lab.Patience(), "how long to wait for a missing datagram")

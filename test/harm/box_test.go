@@ -37,7 +37,8 @@ func TestStatefulFirewallSeesTheRealInterfaces(t *testing.T) {
 		}`
 		r.Source.Run("nft", fmt.Sprintf(firewall, "lan", "wan", 5006))
 		r.End.Run("nft", fmt.Sprintf(firewall, "wan", "lan", 5005))
-		r.source, r.end = r.Source.Agent(wholeFlow+keys), r.End.Agent("[[flow]]\nname = 'back'\nproto = 'tcp'\n")
+		r.end = r.End.Agent("[[flow]]\nname = 'back'\nproto = 'tcp'\n")
+		r.source = r.Source.Agent(wholeFlow + keys)
 
 		closed := r.Receiver.UDPSink(5005)
 		r.Sender.SendUDP(lab.UDP{To: closed.Addr, Count: 10}).Wait()

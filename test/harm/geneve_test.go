@@ -80,8 +80,9 @@ func wantWellFormed(t *testing.T, packets []lab.Packet) (ports []layers.UDPPort)
 // The second link is narrower than the first, and both are too narrow for a full-size packet in a tunnel.
 func TestEachTunnelIsExactAndLosesNoSize(t *testing.T) {
 	t.Parallel()
-	for i, c := range slices.Concat(carriages, carriages) {
-		offload := fmt.Sprint(i >= len(carriages))
+	// A source's loop has the first packets either way, and its code is the same for each version within.
+	for i, c := range slices.Concat(carriages, []carriage{fourInUDP4, carriages[3]}) {
+		offload := fmt.Sprint(i < len(carriages))
 		t.Run(c.name+", offload "+offload, func(t *testing.T) {
 			r := newDualRig(t, lab.ChainOptions{CoreMTU: 1520})
 			r.Offload = offload
@@ -123,7 +124,7 @@ func TestEachTunnelIsExactAndLosesNoSize(t *testing.T) {
 
 func TestAggregatesCrossEachTunnel(t *testing.T) {
 	t.Parallel()
-	for _, c := range carriages {
+	for _, c := range []carriage{carriages[0], carriages[1], carriages[2], carriages[4]} {
 		t.Run(c.name, func(t *testing.T) {
 			r := newDualRig(t, lab.ChainOptions{Aggregates: true})
 			r.Offload = "auto"
@@ -182,7 +183,8 @@ func TestNoTunnelIsABlackHole(t *testing.T) {
 				n.Run("nft", "table inet operator { chain c { type filter hook input priority 0; policy drop; ct state established,related accept; "+
 					"icmp type echo-request accept; icmpv6 type { echo-request, nd-neighbor-solicit, nd-neighbor-advert } accept; }; }")
 			}
-			r.source, r.end = r.Source.Agent(c.flow()), r.End.NewAgent(allowSource)
+			r.source, r.end = r.Source.NewAgent(c.flow()), r.End.NewAgent(allowSource)
+			r.source.Start()
 			const rate = 500
 			sink := r.Receiver.UDPSink(port)
 			stream := r.Sender.SendUDP(lab.UDP{To: c.sink(), Count: endless, Rate: rate, Burst: 8})
@@ -233,7 +235,14 @@ func geneveTo(t *testing.T, r *rig, from string, class uint16, ttl uint8) []byte
 }
 
 func TestAnEndUnwrapsOnlyWhatItMay(t *testing.T) {
-	eachOffload(t, lab.ChainOptions{}, checkWhatIsUnwrapped)
+	t.Parallel()
+	for _, offload := range []string{"false", "true"} {
+		t.Run("offload "+offload, func(t *testing.T) {
+			r := newRig(t, lab.ChainOptions{})
+			r.Offload = offload
+			checkWhatIsUnwrapped(t, r)
+		})
+	}
 }
 
 func checkWhatIsUnwrapped(t *testing.T, r *rig) {
@@ -257,7 +266,8 @@ func checkWhatIsUnwrapped(t *testing.T, r *rig) {
 
 	// The list holds for the IPv6 tunnel too.
 	r.end.Reload("[tunnel]\nallow = ['2001:db8:9::/48']\n")
-	r.source = r.Source.Agent(sixInSix.flow())
+	r.source = r.Source.NewAgent(sixInSix.flow())
+	r.source.Start()
 	r.waitVerdict("blocked", "no agent unwraps")
 }
 

@@ -77,11 +77,17 @@ func results(t *testing.T, n *lab.Node, query string) []record.Result {
 // measure sends to a port over a lossy link. The collector must tell the loss that the kernel counted.
 func measure(t *testing.T, l *lab.Lab, link *lab.Link, port uint16, collector *lab.Node, query string) {
 	t.Helper()
-	loss := link.Drop(lab.Loss{Every: 20, Proto: 17, Port: port})
 	sink := link.B.Node.UDPSink(port)
+	// A flow's first packets go unmarked while the agent checks their path.
+	var early uint64
+	lab.Eventually(t, "the first marked packet", func() bool {
+		early += link.A.Node.SendUDP(lab.UDP{To: sink.Addr, Count: 1}).Wait().Packets
+		return lab.Sum(results(t, collector, query)).Sent > 0
+	})
 	// An agent's first two periods may be partial.
 	whole := l.PeriodStart(l.PeriodAt(time.Now()) + 2)
 	lab.SleepUntil(t, whole)
+	loss := link.Drop(lab.Loss{Every: 20, Proto: 17, Port: port})
 	sent := link.A.Node.SendUDP(lab.UDP{To: sink.Addr, Count: 400}).Wait()
 	var all []record.Result
 	lab.Eventually(t, "the results", func() bool {
@@ -92,7 +98,7 @@ func measure(t *testing.T, l *lab.Lab, link *lab.Link, port uint16, collector *l
 	if dropped := loss.Packets(); total.Sent != sent.Packets || total.Lost != dropped || dropped == 0 {
 		t.Errorf("%d were sent and %d dropped, but the results are:\n%s", sent.Packets, dropped, lab.Format(all))
 	}
-	if got := sink.Stats(); got.Packets != total.Received || got.WithOptions > 0 {
+	if got := sink.Stats(); got.Packets != early+total.Received || got.WithOptions > 0 {
 		t.Errorf("the receiver has %+v, and the results say %d", got, total.Received)
 	}
 }

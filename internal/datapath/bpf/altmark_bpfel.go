@@ -568,7 +568,6 @@ const (
 	altmarkMapSightings     = "sightings"
 	altmarkMapStats         = "stats"
 	altmarkMapXsks          = "xsks"
-	altmarkProgBareEgress   = "bare_egress"
 	altmarkProgCoreEgress   = "core_egress"
 	altmarkProgCoreIngress  = "core_ingress"
 	altmarkProgDeliverJumbo = "deliver_jumbo"
@@ -626,7 +625,6 @@ type altmarkSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type altmarkProgramSpecs struct {
-	BareEgress   *ebpf.ProgramSpec `ebpf:"bare_egress"`
 	CoreEgress   *ebpf.ProgramSpec `ebpf:"core_egress"`
 	CoreIngress  *ebpf.ProgramSpec `ebpf:"core_ingress"`
 	DeliverJumbo *ebpf.ProgramSpec `ebpf:"deliver_jumbo"`
@@ -768,7 +766,6 @@ type altmarkVariables struct {
 //
 // It can be passed to loadAltmarkObjects or ebpf.CollectionSpec.LoadAndAssign.
 type altmarkPrograms struct {
-	BareEgress   *ebpf.Program `ebpf:"bare_egress"`
 	CoreEgress   *ebpf.Program `ebpf:"core_egress"`
 	CoreIngress  *ebpf.Program `ebpf:"core_ingress"`
 	DeliverJumbo *ebpf.Program `ebpf:"deliver_jumbo"`
@@ -784,7 +781,6 @@ type altmarkPrograms struct {
 
 func (p *altmarkPrograms) Close() error {
 	return _AltmarkClose(
-		p.BareEgress,
 		p.CoreEgress,
 		p.CoreIngress,
 		p.DeliverJumbo,

@@ -31,8 +31,7 @@ const (
 	Edge
 	Stacked // it lies on a core interface, and has frames of its own
 	Master  // a bridge or a bond with a core interface as a port, which does the sending
-	Other   // it has Ethernet headers, and marked packets may leave by it
-	Bare    // the same, without link headers
+	Other   // marked packets may leave by it
 )
 
 // Hooks are the programs attached to one interface.
@@ -62,7 +61,6 @@ func (p *Programs) Attach(ifindex int, role Role) (*Hooks, error) {
 		Stacked: {altmarkProgCoreIngress, altmarkProgOtherEgress},
 		Master:  {altmarkProgCoreIngress, ""},
 		Other:   {"", altmarkProgOtherEgress},
-		Bare:    {"", altmarkProgBareEgress},
 	}[role]
 	h, err := p.attach(ifindex, names[0], names[1], false)
 	if role == Core && errors.Is(err, errIngressQdisc) {

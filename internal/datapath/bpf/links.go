@@ -161,7 +161,7 @@ type Routing struct {
 	CountEgress              bool
 	MarksToCore, MarksToEdge bool
 	OtherExits               bool // an interface that is neither core nor edge is up
-	Bare                     bool // a core or edge interface has no Ethernet headers
+	Bare                     bool // some interface has no Ethernet headers
 	Generation               uint32
 	TightMTU                 int
 	// Shortcut lets a transit packet skip the route lookup. Every way out of the node must then be watched.

@@ -181,7 +181,10 @@ func (h *hooks) publish() error {
 			r.TightMTU, r.Shortcut = min(r.TightMTU, p.link.Attrs().MTU), r.Shortcut && l.Flags&bpf.LinkEnds != 0
 			r.OtherExits = r.OtherExits || !p.configured
 		}
-		links[index], r.Bare = l, r.Bare || p.flags&bpf.LinkBare != 0
+		if isBare(p.link) && (p.configured || h.attached[index] != nil) {
+			l.Flags, r.Bare = l.Flags|bpf.LinkBare, true
+		}
+		links[index] = l
 	}
 	h.kernel.SetRouting(r)
 	return errors.Join(h.kernel.SetClaims(h.topology.claims), h.kernel.SetLinks(links), h.kernel.SetLocals(h.routing.locals))

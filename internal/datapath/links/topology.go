@@ -52,9 +52,6 @@ func newTopology(found []iface, links []netlink.Link) *topology {
 		} else {
 			p.role, p.flags, p.exit = bpf.Edge, bpf.LinkEdge|bpf.LinkEnds, true
 		}
-		if isBare(i.link) {
-			p.flags |= bpf.LinkBare
-		}
 	}
 	// Each interface that takes a core interface's frames may have others on top of it in turn.
 	for done, more := map[*place]bool{}, true; more; {
@@ -200,10 +197,8 @@ func (t *topology) addOther(p *place) {
 		return // no route leads out of the node by it
 	}
 	p.exit = true
-	if isEthernet(p.link) {
+	if CanUse(p.link) {
 		p.role = bpf.Other
-	} else if isBare(p.link) {
-		p.role = bpf.Bare
 	}
 }
 

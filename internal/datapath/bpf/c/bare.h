@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: BSD-3-Clause OR GPL-2.0-only
-// Core and edge interfaces without Ethernet headers. A packet gets one for its way
+// Interfaces without Ethernet headers. A packet gets one for its way
 // through the gate and the loops, and the kernel takes that off as it gives the packet back.
 #pragma once
 

@@ -83,7 +83,7 @@ int edge_egress(struct __sk_buff *skb)
 	struct packet p = {};
 	parse(skb, &p, start);
 	if (!is_marked(&p))
-		return !is_four(&p.ip) && quotes_marked(skb, &p) ? hand_over(skb, &p, KIND_ERROR, FLAG_EGRESS, 0) : NEXT;
+		return !is_four(&p.ip) && quotes_marked(skb, &p) ? show_error(skb, &p, FLAG_EGRESS) : NEXT;
 	__u32 in = flags_of(skb->ingress_ifindex);
 	if (in_geneve(&p))
 		return in & LINK_INWARD ? pass_on(skb, &p) : NEXT;
@@ -93,25 +93,27 @@ int edge_egress(struct __sk_buff *skb)
 		return NEXT;
 	}
 	if (!(in & LINK_INWARD))
-		return hand_over(skb, &p, KIND_STRIP, FLAG_EGRESS, 0);
+		return strip(skb, &p, FLAG_EGRESS);
 	__u64 now = bpf_ktime_get_ns();
 	note_ended(skb, &p, now);
-	return hand_over(skb, &p, KIND_END, FLAG_EGRESS, now);
+	return hand_over(skb, &p, FLAG_EGRESS, now);
 }
 
-// leave_by_other does the same on an interface that is neither core nor edge.
+// other_egress does the same on an interface that is neither core nor edge.
 // That is no boundary, so it touches only what came from the core.
-static __always_inline int leave_by_other(struct __sk_buff *skb, const enum link_header link)
+SEC("tc")
+int other_egress(struct __sk_buff *skb)
 {
 	take_tag(skb);
-	if (is_plain(skb, link) || is_tagged(skb))
+	__u32 start = start_of(skb);
+	if (is_plain(skb, start) || is_tagged(skb))
 		return NEXT;
 	__u32 in = flags_of(skb->ingress_ifindex), out = flags_of(skb->ifindex);
 	// Until the agent sets LINK_ENDS, watch.c counts for this interface.
 	if (!(in & LINK_INWARD) || !(out & LINK_ENDS))
 		return NEXT;
 	struct packet p = {};
-	parse(skb, &p, link);
+	parse(skb, &p, start);
 	if (!is_marked(&p))
 		return NEXT;
 	if (stays_inside(in, out) || in_geneve(&p))
@@ -122,16 +124,4 @@ static __always_inline int leave_by_other(struct __sk_buff *skb, const enum link
 	if (!p.has_auth)
 		remove_mark(skb, &p, skb->gso_segs ?: 1);
 	return NEXT;
-}
-
-SEC("tc")
-int other_egress(struct __sk_buff *skb)
-{
-	return leave_by_other(skb, ETHERNET);
-}
-
-SEC("tc")
-int bare_egress(struct __sk_buff *skb)
-{
-	return leave_by_other(skb, NO_HEADER);
 }

@@ -28,7 +28,7 @@ static __always_inline void remove_mark(struct __sk_buff *skb, struct packet *p,
 	disarm(skb, p);
 }
 
-// An arrival is a marked packet that ends here, or that must lose its option.
+// An arrival is a marked packet that ends here.
 struct arrival {
 	struct tally tally;
 	struct meta meta;
@@ -39,10 +39,6 @@ __noinline int read_arrival(struct __sk_buff *skb, struct packet *p, struct arri
 {
 	if (!p || !a)
 		return 0;
-	if (a->meta.kind != KIND_END) {
-		measure(skb, p, &a->tally.wire);
-		return 0;
-	}
 	read_tally(skb, p, &a->tally);
 	a->meta.connection = connection_of(skb, p, a->meta.time);
 	return 0;
@@ -124,13 +120,13 @@ __noinline int must_stay(struct __sk_buff *skb, struct packet *p, __u32 flags)
 	return !(holds_packet(p) && flags & FLAG_LOCAL && (in_geneve(p) || !kernel_unwraps(&p->ip))) && is_fragile(skb, flags & FLAG_EGRESS);
 }
 
-// hand_over deals with a marked packet on the kernel's path, or gives it to a loop. When
-// neither will do, it is counted here and goes on, so that the period stays exact.
-__noinline int hand_over(struct __sk_buff *skb, struct packet *p, __u32 kind, __u32 flags, __u64 now)
+// hand_over deals with a marked packet that ends here on the kernel's path, or gives it to a loop.
+// When neither will do, it is counted here and goes on, so that the period stays exact.
+__noinline int hand_over(struct __sk_buff *skb, struct packet *p, __u32 flags, __u64 now)
 {
 	if (!p)
 		return NEXT;
-	struct arrival a = {.meta = {.time = now, .kind = kind, .flags = flags, .ifindex = skb->ifindex}};
+	struct arrival a = {.meta = {.time = now, .kind = KIND_END, .flags = flags, .ifindex = skb->ifindex}};
 	struct tally *t = &a.tally;
 	read_arrival(skb, p, &a);
 	if (a.meta.connection && is_for_kernel(&t->mark) && ends_in_kernel(skb, p, &a)) {
@@ -140,34 +136,55 @@ __noinline int hand_over(struct __sk_buff *skb, struct packet *p, __u32 kind, __
 	}
 	// Sequence numbers only make sense on one queue.
 	a.meta.queue = t->mark.extended ? t->mark.id % shared.queues : spread(skb);
-	// An error goes whatever it loses on the way, since only a loop learns the MTU from it.
-	int may_steer = kind == KIND_ERROR || kind == KIND_CHECK || !must_stay(skb, p, flags);
+	int may_steer = !must_stay(skb, p, flags);
 	if (may_steer && !steer(skb, &t->wire, &a.meta))
 		return to_pipe(skb, a.meta.queue);
-	if (kind == KIND_ERROR)
-		return NEXT;
-	if (kind == KIND_CHECK)
-		return TC_ACT_SHOT;
 
-	if (kind == KIND_END) {
-		if (a.meta.connection)
-			force_over(a.meta.connection, now); // so that its later packets do not fall behind this one in turn
-		int outcome = flags & FLAG_LOCAL ? unwrap_here(skb, p, may_steer ? CAN_CUT : NO_FALLBACK) : NOT_WRAPPED;
-		if (outcome == NEEDS_CUT) {
-			if (cut(skb, &a))
-				return to_pipe(skb, a.meta.queue);
-			outcome = unwrap_here(skb, p, NO_FALLBACK);
-		}
-		if (outcome == NOT_WRAPPED && in_geneve(p))
-			return TC_ACT_SHOT;
-		count(p, t, ROLE_END, now, 0);
-		if (outcome != NOT_WRAPPED)
-			return outcome == UNWRAPPED ? NEXT : TC_ACT_SHOT;
-		if (p->has_auth) // its sender marked it, and the receiver checks that
-			return NEXT;
+	if (a.meta.connection)
+		force_over(a.meta.connection, now); // so that its later packets do not fall behind this one in turn
+	int outcome = flags & FLAG_LOCAL ? unwrap_here(skb, p, may_steer ? CAN_CUT : NO_FALLBACK) : NOT_WRAPPED;
+	if (outcome == NEEDS_CUT) {
+		if (cut(skb, &a))
+			return to_pipe(skb, a.meta.queue);
+		outcome = unwrap_here(skb, p, NO_FALLBACK);
 	}
+	if (outcome == NOT_WRAPPED && in_geneve(p))
+		return TC_ACT_SHOT;
+	count(p, t, ROLE_END, now, 0);
+	if (outcome != NOT_WRAPPED)
+		return outcome == UNWRAPPED ? NEXT : TC_ACT_SHOT;
+	if (p->has_auth) // its sender marked it, and the receiver checks that
+		return NEXT;
 	remove_mark(skb, p, t->wire.packets);
 	if (flags & FLAG_CHECK)
 		tag_ended(skb);
 	return NEXT;
+}
+
+// to_loop gives a loop a packet that is not to be counted. It returns a verdict, or NEXT if no loop has room.
+__noinline int to_loop(struct __sk_buff *skb, struct packet *p, __u32 kind, __u32 flags)
+{
+	if (!p)
+		return NEXT;
+	struct wire w;
+	struct meta m = {.kind = kind, .flags = flags, .ifindex = skb->ifindex, .queue = spread(skb)};
+	measure(skb, p, &w);
+	return steer(skb, &w, &m) ? NEXT : to_pipe(skb, m.queue);
+}
+
+// show_error gives a loop an error about a marked packet, whatever that loses on the way, since only a loop learns the MTU from it.
+static __always_inline int show_error(struct __sk_buff *skb, struct packet *p, __u32 flags)
+{
+	return to_loop(skb, p, KIND_ERROR, flags);
+}
+
+// strip takes the option out of a packet that is not to be counted, in a loop or else here.
+__noinline int strip(struct __sk_buff *skb, struct packet *p, __u32 flags)
+{
+	if (!p)
+		return NEXT;
+	int verdict = jumbo_len(skb, p) || is_fragile(skb, flags & FLAG_EGRESS) ? NEXT : to_loop(skb, p, KIND_STRIP, flags);
+	if (verdict == NEXT)
+		remove_mark(skb, p, skb->gso_segs ?: 1);
+	return verdict;
 }

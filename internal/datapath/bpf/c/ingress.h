@@ -127,7 +127,7 @@ int core_ingress(struct __sk_buff *skb)
 		if (is_icmp(&p) && ends_as_check(skb, &p))
 			return end_check(skb, &p, in);
 		int flags = quotes_marked(skb, &p) ? route_error(skb, &p, in) : PASSES_ON;
-		return flags == PASSES_ON ? NEXT : hand_over(skb, &p, KIND_ERROR, flags, 0);
+		return flags == PASSES_ON ? NEXT : show_error(skb, &p, flags);
 	}
 	// The kernel takes no second Hop-by-Hop header. Before any other, it needs the jumbo header until the packet leaves.
 	if (!p.ip.payload_len && is_for_every_hop(&p))
@@ -135,8 +135,8 @@ int core_ingress(struct __sk_buff *skb)
 	__u64 now = bpf_ktime_get_ns();
 	int flags = arrive(skb, &p, in, now);
 	if (flags == WANTS_ANSWER)
-		return hand_over(skb, &p, KIND_CHECK, 0, now);
-	return flags == PASSES_ON ? NEXT : hand_over(skb, &p, KIND_END, flags, now);
+		return to_loop(skb, &p, KIND_CHECK, 0) == TC_ACT_REDIRECT ? TC_ACT_REDIRECT : TC_ACT_SHOT;
+	return flags == PASSES_ON ? NEXT : hand_over(skb, &p, flags, now);
 }
 
 SEC("tc")
@@ -153,7 +153,7 @@ int edge_ingress(struct __sk_buff *skb)
 	// A program that outlives its agent drops nothing.
 	if (shared.drop_foreign && !is_hung(&shared.sockets[0]))
 		return TC_ACT_SHOT;
-	return in_geneve(&p) ? NEXT : hand_over(skb, &p, KIND_STRIP, 0, 0); // a Geneve tunnel cannot do without its option
+	return in_geneve(&p) ? NEXT : strip(skb, &p, 0); // a Geneve tunnel cannot do without its option
 }
 
 // idle takes a program's place while that moves to the head of its chain.

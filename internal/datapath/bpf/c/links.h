@@ -20,7 +20,7 @@ enum link_flag {
 	LINK_ENCLOSED = 256,   // whatever it bridges leaves by a configured interface
 	LINK_ECHOES = 512,     // its frames pass a core interface untagged too, so multicast and exits are counted there
 	LINK_REQUEUES = 1024,  // a packet that comes from it to a core interface has been there before
-	LINK_BARE = 2048,      // it is configured, and has no Ethernet headers
+	LINK_BARE = 2048,      // it has no Ethernet headers
 };
 
 __noinline __u32 flags_of(__u32 ifindex)

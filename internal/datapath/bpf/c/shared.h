@@ -141,7 +141,7 @@ struct shared {
 	__u32 rule_count;
 	__u32 tunnel_port;
 	__u32 has_allowed; // tunnel.allow is not empty
-	__u32 has_bare;    // a core or edge interface has no Ethernet headers
+	__u32 has_bare;    // some interface has no Ethernet headers
 	__u32 divert_to; // the first pipe, while there are flows to steer
 
 	// The kernel's own path.

@@ -128,11 +128,13 @@ __noinline int step(frame *skb, struct packet *p, __u32 limit, __u32 sealed)
 	return 0;
 }
 
-static __always_inline void parse_six(frame *skb, struct packet *p, __u32 start)
+__noinline int parse_six(frame *skb, struct packet *p, __u32 start)
 {
+	if (!p || is_missing(skb))
+		return 0;
 	if (load(skb, start, &p->ip, IP6_LEN) || !is_ip6(&p->ip)) {
 		p->problem = 1 + STAT_MALFORMED;
-		return;
+		return 0;
 	}
 	p->start = start;
 	p->upper = start + IP6_LEN;
@@ -141,7 +143,7 @@ static __always_inline void parse_six(frame *skb, struct packet *p, __u32 start)
 	int is_big = !p->ip.payload_len && skb->gso_size;
 	if (!p->ip.payload_len && ((p->proto == HOP_BY_HOP && !is_big) || p->proto == TCP || p->proto == UDP)) {
 		p->problem = 1 + STAT_JUMBOGRAM;
-		return;
+		return 0;
 	}
 	__u32 limit = p->upper + bpf_ntohs(p->ip.payload_len), sealed = 0;
 	if (limit > skb->len || is_big)
@@ -150,16 +152,17 @@ static __always_inline void parse_six(frame *skb, struct packet *p, __u32 start)
 #pragma unroll
 	for (int i = 0; i <= MAX_HEADERS; i++) {
 		if (!is_extension(p->proto) || p->later_fragment)
-			return;
+			return 0;
 		if (i == MAX_HEADERS) {
 			p->problem = 1 + STAT_LONG_CHAIN;
-			return;
+			return 0;
 		}
 		if (p->proto == FRAGMENT || p->proto == AH)
 			sealed = 1;
 		if ((p->problem = step(skb, p, limit, sealed)))
-			return;
+			return 0;
 	}
+	return 0;
 }
 
 static __always_inline int is_marked(const struct packet *p)
