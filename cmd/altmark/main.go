@@ -1,4 +1,4 @@
-// Altmark measures the loss, delay, jitter and reordering of real IPv6 traffic
+// Altmark measures the loss, delay, jitter and reordering of real traffic
 // by Alternate Marking.
 package main
 
@@ -51,8 +51,8 @@ func newRootCommand() *cobra.Command {
 	var level string
 	root := &cobra.Command{
 		Use:   "altmark",
-		Short: "Measure loss, delay, jitter and reordering of real IPv6 traffic",
-		Long: `altmark measures the loss, delay, jitter and reordering of real IPv6 traffic by
+		Short: "Measure loss, delay, jitter and reordering of real traffic",
+		Long: `altmark measures the loss, delay, jitter and reordering of real traffic by
 Alternate Marking (RFC 9341 and RFC 9343). An agent on each node marks and counts
 packets, and a collector compares the counts.`,
 		Example: `  sudo altmark demo                 # see it work, in network namespaces
