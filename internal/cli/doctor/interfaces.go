@@ -40,9 +40,14 @@ func (r *Report) interfaces(a *config.Agent) {
 	r.routes(a, links)
 }
 
+// mayTransit reports whether the node could forward IPv6 from one core interface to another.
+func mayTransit(core []*netlink.LinkAttrs) bool {
+	return len(core) >= 2 && ipv6.setting("all", "forwarding") != "0"
+}
+
 // hashing is for a node that may forward marked packets. A source marks after it has routed.
 func (r *Report) hashing(core []*netlink.LinkAttrs) {
-	if len(core) < 2 || ipv6.setting("all", "forwarding") == "0" {
+	if !mayTransit(core) {
 		return
 	}
 	hashed := machine.HashedByNextHeader()

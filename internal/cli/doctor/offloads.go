@@ -26,7 +26,7 @@ func (r *Report) offloads(link *netlink.LinkAttrs) {
 
 // cutting is for a node that may forward marked packets, which it does not cut apart as a source does.
 func (r *Report) cutting(core []*netlink.LinkAttrs, links []netlink.Link) {
-	if len(core) < 2 || ipv6.setting("all", "forwarding") == "0" {
+	if !mayTransit(core) {
 		return
 	}
 	for _, link := range links {

@@ -2,9 +2,7 @@ package doctor
 
 import (
 	"context"
-	"log/slog"
 	"slices"
-	"time"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -15,7 +13,6 @@ import (
 	"github.com/altmark/altmark/internal/datapath/paths"
 	"github.com/altmark/altmark/internal/health"
 	"github.com/altmark/altmark/internal/wire/option"
-	"github.com/altmark/altmark/timesync"
 )
 
 // merging notes a flow that a Linux router's GRO can harm. No check can find such a router.
@@ -61,7 +58,7 @@ func marksOf(f *config.Flow, a *config.Agent) paths.Marks {
 
 // checkNamedHosts checks the paths of the first few flows that name one destination.
 func checkNamedHosts(ctx context.Context, a *config.Agent) *health.Paths {
-	const most, patience = 4, 3 * time.Second
+	const most = 4
 	var ways []paths.Way
 	for i := 0; i < len(a.Flows) && len(ways) < most; i++ {
 		f := &a.Flows[i]
@@ -81,13 +78,6 @@ func checkNamedHosts(ctx context.Context, a *config.Agent) *health.Paths {
 			ways = append(ways, w)
 		}
 	}
-	checker, err := paths.Open(func() {}, slog.New(slog.DiscardHandler))
-	if err != nil {
-		return &health.Paths{} // the check of the capabilities says why
-	}
-	defer checker.Close()
-	for end := time.Now().Add(patience); len(ways) > 0 && time.Now().Before(end) && ctx.Err() == nil; time.Sleep(20 * time.Millisecond) {
-		ways = slices.DeleteFunc(ways, func(w paths.Way) bool { return checker.Find(&w).Use(timesync.Monotonic()).Verdict != paths.Unchecked })
-	}
-	return paths.Describe(checker.Findings(), func(int) string { return "" })
+	// If nothing can be sent, the check of the capabilities says why.
+	return paths.Describe(paths.Survey(ctx, ways...), func(int) string { return "" })
 }

@@ -1,15 +1,13 @@
 package starter
 
 import (
-	"log/slog"
+	"context"
 	"net/netip"
-	"time"
 
 	"github.com/vishvananda/netlink"
 
 	"github.com/altmark/altmark/internal/datapath/paths"
 	"github.com/altmark/altmark/internal/wire/option"
-	"github.com/altmark/altmark/timesync"
 )
 
 // Live is the Network of the namespace that it runs in.
@@ -29,17 +27,11 @@ func (Live) Route(to netip.Addr) (exit string, from netip.Addr) {
 }
 
 // Check sends echoes as an agent would. Without CAP_NET_RAW, the path stays unchecked.
-func (Live) Check(to netip.Addr, scope option.Scope) (verdict paths.Verdict) {
-	const patience = 3 * time.Second
-	checker, err := paths.Open(func() {}, slog.New(slog.DiscardHandler))
-	if err != nil {
-		return paths.Unchecked
-	}
-	defer checker.Close()
+func (Live) Check(to netip.Addr, scope option.Scope) paths.Verdict {
 	carrier := option.Carrier{Scope: scope}
 	way := paths.Way{To: to.As16(), Marks: paths.Marks{Carrier: carrier, Growth: uint16(carrier.Growth(&option.Mark{}))}}
-	for end := time.Now().Add(patience); verdict == paths.Unchecked && time.Now().Before(end); time.Sleep(10 * time.Millisecond) {
-		verdict = checker.Find(&way).Use(timesync.Monotonic()).Verdict
+	if found := paths.Survey(context.Background(), way); len(found) > 0 {
+		return found[0].Verdict
 	}
-	return verdict
+	return paths.Unchecked
 }
