@@ -74,7 +74,7 @@ func (r *Report) link(side, name string, links []netlink.Link) *netlink.LinkAttr
 		r.add(Warn, check, "it is down", "`ip link set "+name+" up`")
 	case link.RawFlags&unix.IFF_LOWER_UP == 0:
 		r.add(Warn, check, "it has no carrier", "check the cable, and the link's other end")
-	case link.MasterIndex != 0 && !isVRF(links, link.MasterIndex):
+	case link.MasterIndex != 0 && machine.VRFOf(links[i], links) == 0:
 		master := linkName(links, link.MasterIndex)
 		r.add(Warn, check, "it is a port of "+master+", and roles follow the routes", "name "+master+" instead")
 	case ipv6.setting(link.Name, "disable_ipv6") != "0" && ipv4.addresses(link):
@@ -96,8 +96,4 @@ func linkName(links []netlink.Link, index int) string {
 		return links[i].Attrs().Name
 	}
 	return ""
-}
-
-func isVRF(links []netlink.Link, index int) bool {
-	return slices.ContainsFunc(links, func(l netlink.Link) bool { return l.Attrs().Index == index && l.Type() == "vrf" })
 }

@@ -33,12 +33,7 @@ func (v version) setting(name, key string) string {
 }
 
 // leastMTU is the size below which no sender can be asked to go.
-func (v version) leastMTU() int {
-	if v == ipv4 {
-		return option.MinMTU4
-	}
-	return option.MinMTU
-}
+func (v version) leastMTU() int { return option.LeastMTU(v == ipv4) }
 
 // addresses reports whether an interface has an address of the version that can be routed.
 func (v version) addresses(link *netlink.LinkAttrs) bool {

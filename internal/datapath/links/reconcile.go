@@ -70,7 +70,7 @@ func (k *Keeper) reconcile(since int64) error {
 		if i.link == nil {
 			continue
 		}
-		info := &loop.Link{Name: i.link.Attrs().Name, Index: uint32(i.index()), MTU: i.link.Attrs().MTU, VRF: vrfOf(i.link, links)}
+		info := &loop.Link{Name: i.link.Attrs().Name, Index: uint32(i.index()), MTU: i.link.Attrs().MTU, VRF: VRFOf(i.link, links)}
 		copy(info.MAC[:], i.link.Attrs().HardwareAddr)
 		machine.Links[info.Index] = info
 		if i.core && k.o.Offload && len(k.flows.Cover()) > 0 {

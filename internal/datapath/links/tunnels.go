@@ -63,8 +63,8 @@ func (k *Keeper) routeTunnels(m *loop.Machine, cores []int, since int64) map[opt
 	return own
 }
 
-// vrfOf returns the index of an interface's VRF, or 0.
-func vrfOf(link netlink.Link, links []netlink.Link) uint32 {
+// VRFOf returns the index of an interface's VRF, or 0.
+func VRFOf(link netlink.Link, links []netlink.Link) uint32 {
 	master := link.Attrs().MasterIndex
 	if master == 0 || !slices.ContainsFunc(links, func(l netlink.Link) bool { return l.Attrs().Index == master && isVRF(l) }) {
 		return 0

@@ -24,7 +24,7 @@ func (p *pathMTUs) slot(dst *option.Address) (entry *uint64, tag uint64) {
 
 func (p *pathMTUs) learn(dst *option.Address, mono int64, mtu int) {
 	entry, tag := p.slot(dst)
-	mtu = p.limit(dst, mono, max(mtu, option.Carrier{Four: option.Is4(dst)}.LeastMTU()))
+	mtu = p.limit(dst, mono, max(mtu, option.LeastMTU(option.Is4(dst))))
 	atomic.StoreUint64(entry, tag<<44|uint64(mtu)<<28|uint64((mono+int64(pathLifetime))/1e9))
 }
 

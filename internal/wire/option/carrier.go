@@ -25,12 +25,7 @@ func (c Carrier) Growth(m *Mark) int {
 }
 
 // LeastMTU returns the size of marked packet that every path takes.
-func (c Carrier) LeastMTU() int {
-	if c.Four {
-		return MinMTU4
-	}
-	return MinMTU
-}
+func (c Carrier) LeastMTU() int { return LeastMTU(c.Four) }
 
 // Refuses says why the packet cannot grow by so many bytes in this way, or None.
 func (c Carrier) Refuses(p *Packet, ip IP, growth int) Reason {

@@ -92,13 +92,16 @@ func (ip IP) HopLimit() uint8 {
 // RestoreHopLimit undoes a router's decrement of an IPv6 packet's.
 func (ip IP) RestoreHopLimit() { ip[offHopLimit]++ }
 
-// LeastMTU returns the size that every path takes in the packet's version.
-func (ip IP) LeastMTU() int {
-	if ip.Is4() {
+// LeastMTU returns the size of packet that every path takes in IPv4, or else in IPv6.
+func LeastMTU(four bool) int {
+	if four {
 		return MinMTU4
 	}
 	return MinMTU
 }
+
+// LeastMTU returns that size for the packet's version.
+func (ip IP) LeastMTU() int { return LeastMTU(ip.Is4()) }
 
 // Multicast reports whether the destination is a group.
 func (ip IP) Multicast() bool {
