@@ -149,7 +149,3 @@ func (w *watcher) pauses() (all []pause, err error) {
 	err = w.answers.Decode(&all)
 	return all, err
 }
-
-// favour keeps a process group from queueing behind compilers on a busy machine.
-// Without the privilege for that, the group runs as it is.
-func favour(group int) { _ = syscall.Setpriority(syscall.PRIO_PGRP, group, -15) }

@@ -96,6 +96,7 @@ func (n *Node) spawn(cmd *exec.Cmd) *Process {
 		}
 	}()
 	check(n.t, <-started, "start "+p.name)
+	withdrawFavour(p.Pid())
 	n.t.Cleanup(func() {
 		p.Kill()
 		if _, report, found := strings.Cut(p.Log(), "WARNING: DATA RACE"); found {

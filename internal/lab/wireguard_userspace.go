@@ -16,6 +16,7 @@ func (e wireGuardEnd) startUserspace(n *Node) (stop func(), err error) {
 	if err := n.Try(func() (err error) { iface, err = openTun(e.name); return err }); err != nil {
 		return nil, err
 	}
+	favourSelf()
 	d := device.NewDevice(fixedMTU{iface}, bindIn{conn.NewDefaultBind(), n}, device.NewLogger(device.LogLevelSilent, ""))
 	settings := fmt.Sprintf("private_key=%x\nlisten_port=%d\npublic_key=%x\nendpoint=%v\n", e.key.Bytes(), e.endpoint.Port(), e.peer.Bytes(), e.endpoint)
 	for _, p := range wireGuardAllowed {
