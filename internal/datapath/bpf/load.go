@@ -78,7 +78,8 @@ func Load(o Options) (*Programs, error) {
 
 // loadWithLayout fails without BTF, and where lockdown forbids reading the kernel's memory.
 func (p *Programs) loadWithLayout(spec *ebpf.CollectionSpec) (err error) {
-	if p.kernelTypes, err = btf.LoadKernelSpec(); err != nil {
+	types := btf.NewCache() // or the loader would read them a second time
+	if p.kernelTypes, err = types.Kernel(); err != nil {
 		return err
 	}
 	layout, err := findLayout(p.kernelTypes)
@@ -86,7 +87,7 @@ func (p *Programs) loadWithLayout(spec *ebpf.CollectionSpec) (err error) {
 		err = spec.Variables[altmarkVarSkbLayout].Set(layout)
 	}
 	if err == nil {
-		p.collection, err = ebpf.NewCollection(spec)
+		p.collection, err = ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{Cache: types})
 	}
 	return err
 }
