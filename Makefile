@@ -11,11 +11,6 @@ export GOFLAGS := $(filter-out -trimpath,$(shell go env GOFLAGS)) -trimpath
 LDFLAGS := $(if $(VERSION),-X main.version=$(VERSION)) $(if $(COMMIT),-X main.commit=$(COMMIT))
 SUDO    := $(if $(filter 0,$(shell id -u)),,sudo -E env "PATH=$(PATH)")
 
-LINT_VERSION := 2.15.0
-# Most of its linters are off, so optimising them would only lengthen the build.
-LINT = $(if $(findstring version $(LINT_VERSION) ,$(shell golangci-lint version 2>/dev/null)),golangci-lint,\
-	go run -gcflags='github.com/...=-N -l -dwarf=false' github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(LINT_VERSION))
-
 # The tests mostly wait for periods to pass, so more of them run at once than
 # two cores would suggest. Many more would starve the agents.
 GOTEST = ALTMARK_BIN='$(CURDIR)/bin/altmark' ALTMARK_RACE_BIN='$(CURDIR)/bin/altmark-race' \
@@ -58,7 +53,7 @@ test-vm:
 
 lint:
 	go vet ./...
-	GOGC=300 $(LINT) run --allow-serial-runners ./...
+	GOGC=300 .ci/golangci-lint run --allow-serial-runners ./...
 
 fuzz:
 	@set -e; grep -rE --include='*_test.go' --exclude-dir=.cache -o '^func Fuzz\w*' $(or $(PKG:/...=),.) | sed 's/:func / /' | \
