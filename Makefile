@@ -49,7 +49,7 @@ test-ns: tools build build-race build-release
 test-vm:
 	.ci/install $(if $(PKG),test/vm $(PKG:/...=),test)
 	$(if $(KERNEL),test/vm/fetch.sh $(KERNEL))
-	go run ./test/vm $(if $(RUN),-run '$(RUN)') $(if $(KERNEL),-kernel $(KERNEL)) $(PKG)
+	go run ./test/vm $(if $(RUN),-run '$(RUN)') $(if $(SKIP),-skip '$(SKIP)') $(if $(KERNEL),-kernel $(KERNEL)) $(PKG)
 
 lint:
 	go vet ./...

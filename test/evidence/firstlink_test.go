@@ -175,7 +175,7 @@ func TestAnOutageOfTheFirstLinkShows(t *testing.T) {
 	}
 }
 
-func TestVMAnOutageOfTheFirstLinkShows(t *testing.T) {
+func TestVMAlsoAnOutageOfTheFirstLinkShows(t *testing.T) {
 	lab.NeedVM(t)
 	for _, name := range []string{"carrier", "blackhole"} {
 		t.Run(name, func(t *testing.T) { newFork(t, false).checkOutage(outages[name], 20) })

@@ -45,7 +45,7 @@ func (w *watched) checkMarkRule() {
 
 func TestTransitByMarkRule(t *testing.T) { newWatched(t).checkMarkRule() }
 
-func TestVMTransitByMarkRule(t *testing.T) {
+func TestVMAlsoTransitByMarkRule(t *testing.T) {
 	lab.NeedVM(t)
 	newWatched(t).checkMarkRule()
 }
@@ -114,7 +114,7 @@ func TestDeliveryThatTheLookupMisses(t *testing.T) {
 	})
 }
 
-func TestVMRedirect(t *testing.T) {
+func TestVMAlsoRedirect(t *testing.T) {
 	lab.NeedVM(t)
 	w := newWatched(t)
 	w.checkDelivery(func() { w.prerouting(w.End, "nat", "redirect") }, virtualAddr)

@@ -102,7 +102,7 @@ func TestVMOperatorsOwnTunnel(t *testing.T) {
 	}
 }
 
-func TestVMLateAndRecreatedInterface(t *testing.T) {
+func TestVMAlsoLateAndRecreatedInterface(t *testing.T) {
 	lab.NeedVM(t)
 	newRig(t, lab.ChainOptions{}).checkLateInterface()
 }

@@ -130,7 +130,7 @@ func TestTheKernelsPathDoesAsTheLoopDoes(t *testing.T) {
 	checkPathsAgree(t, 3000, inKernel, directInKernel)
 }
 
-func TestVMTheKernelsPathDoesAsTheLoopDoes(t *testing.T) {
+func TestVMAlsoTheKernelsPathDoesAsTheLoopDoes(t *testing.T) {
 	lab.NeedVM(t)
 	t.Parallel()
 	checkPathsAgree(t, 500, inKernel)

@@ -1,7 +1,7 @@
 // Vm runs the tests named TestVM… on Debian's kernel, in one boot of an
 // emulated machine that reaches no network and sees this one's files read-only.
 //
-//	go run ./test/vm [-run REGEXP] [-kernel VERSION] [PACKAGE…]
+//	go run ./test/vm [-run REGEXP] [-skip REGEXP] [-kernel VERSION] [PACKAGE…]
 //
 // It fails if a test fails or skips, or if none runs. `make test-vm` fetches
 // what it needs, and runs it.
@@ -23,7 +23,9 @@ import (
 )
 
 func main() {
-	pattern := flag.String("run", "^TestVM", "run the tests that match this `regexp`")
+	var tests selection
+	flag.StringVar(&tests.run, "run", "^TestVM", "run the tests that match this `regexp`")
+	flag.StringVar(&tests.skip, "skip", "", "leave out the tests that match this `regexp`")
 	version := flag.String("kernel", "", "boot the newest unpacked kernel whose `version` starts so, such as 6.12 (default: the oldest series)")
 	timeout := flag.Duration("timeout", 22*time.Minute, "stop the machine after this long")
 	parallel := flag.Int("parallel", 2, "run so many tests at once; use 1 for those that are not written for the machine")
@@ -33,7 +35,7 @@ func main() {
 		packages = []string{"./..."}
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx, packages, *pattern, *version, *parallel, *timeout)
+	err := run(ctx, packages, tests, *version, *parallel, *timeout)
 	stop()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "FAIL\tvirtual machine:", err)
@@ -41,7 +43,7 @@ func main() {
 	}
 }
 
-func run(ctx context.Context, packages []string, pattern, version string, parallel int, timeout time.Duration) error {
+func run(ctx context.Context, packages []string, tests selection, version string, parallel int, timeout time.Duration) error {
 	repo, err := output(ctx, "go", "list", "-m", "-f", "{{.Dir}}")
 	if err != nil {
 		return err
@@ -64,7 +66,7 @@ func run(ctx context.Context, packages []string, pattern, version string, parall
 	if err != nil {
 		return err
 	}
-	script, err := buildSuites(ctx, repo, work, suites, pattern, parallel, timeout)
+	script, err := buildSuites(ctx, repo, work, suites, tests, parallel, timeout)
 	if err != nil {
 		return err
 	}

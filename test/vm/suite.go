@@ -55,21 +55,25 @@ func findSuites(ctx context.Context, packages []string) ([]suite, error) {
 	return suites, nil
 }
 
+// selection has the patterns that choose the tests.
+type selection struct{ run, skip string }
+
 // buildSuites builds altmark and the tests into work, and returns the script that runs them.
-func buildSuites(ctx context.Context, repo, work string, suites []suite, pattern string, parallel int, timeout time.Duration) (string, error) {
+func buildSuites(ctx context.Context, repo, work string, suites []suite, tests selection, parallel int, timeout time.Duration) (string, error) {
 	altmark := filepath.Join(work, "altmark")
 	if _, err := output(ctx, "go", "build", "-o", altmark, filepath.Join(repo, "cmd", "altmark")); err != nil {
 		return "", err
 	}
-	script := "export ALTMARK_VM=1 CI=true HOME=/tmp PATH=/usr/sbin:/usr/bin:/sbin:/bin ALTMARK_BIN=" + quote(altmark) +
+	// The one processor would spend a third of a program's own start on collecting garbage.
+	script := "export ALTMARK_VM=1 CI=true GOGC=400 HOME=/tmp PATH=/usr/sbin:/usr/bin:/sbin:/bin ALTMARK_BIN=" + quote(altmark) +
 		" ALTMARK_OFFLOAD=" + quote(os.Getenv("ALTMARK_OFFLOAD")) + " ALTMARK_FAULTS=" + quote(os.Getenv("ALTMARK_FAULTS")) + "\n"
 	for i, s := range suites {
 		binary := filepath.Join(work, fmt.Sprint(i, ".test"))
 		if _, err := output(ctx, "go", "test", "-c", "-vet=off", "-o", binary, s.ImportPath); err != nil {
 			return "", err
 		}
-		script += fmt.Sprintf("cd %s && %s -test.v -test.parallel %d -test.timeout %v -test.run %s </dev/null\necho %s $? %s\n",
-			quote(s.Dir), quote(binary), parallel, timeout, quote(pattern), exitWord, s.ImportPath)
+		script += fmt.Sprintf("cd %s && %s -test.v -test.parallel %d -test.timeout %v -test.run %s -test.skip %s </dev/null\necho %s $? %s\n",
+			quote(s.Dir), quote(binary), parallel, timeout, quote(tests.run), quote(tests.skip), exitWord, s.ImportPath)
 	}
 	return script, nil
 }
