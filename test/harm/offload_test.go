@@ -77,6 +77,38 @@ func TestAConnectionWithoutPausesLeavesTheLoop(t *testing.T) {
 	wantIntact(t, sink, stream.Stop().Packets)
 }
 
+// The first packet that an agent ever gets waits in the end's loop, and an aggregate of its connection wants the kernel's path.
+func TestAnAgentsFirstPacketIsNotOvertaken(t *testing.T) {
+	r := newRig(t, lab.ChainOptions{Aggregates: true})
+	r.source = r.Source.Agent(inKernel.toml + udpFlow)
+	sink := r.Receiver.UDPSink(port)
+	one := lab.UDP{To: sink.Addr, FromPort: port, Count: 1}
+	var sent uint64
+	lab.Eventually(t, "the source's kernel to take the connection", func() bool {
+		sent += r.Sender.SendUDP(one).Wait().Packets
+		sink.Wait(sent)
+		return offloaded(r.source.Status()) > 0
+	})
+	r.end = r.End.Agent("[datapath]\noffload = 'auto'\n")
+	core, far := arrivals(r.Second.B), arrivals(r.Exit.B)
+	began := time.Now()
+	r.freeze(r.end)
+	r.Sender.SendUDP(one).Wait()
+	first := take(t, core, 1)[0]
+	r.Sender.SendUDP(lab.UDP{To: sink.Addr, FromPort: port, Count: 1, Size: 2000, Prepare: func(fd int) error {
+		return unix.SetsockoptInt(fd, unix.IPPROTO_UDP, unix.UDP_SEGMENT, 1000)
+	}}).Wait()
+	second := take(t, core, 1)[0]
+	r.end.Signal(syscall.SIGCONT)
+	if countMarked([]lab.Packet{first, second}) != 2 || second.Length < 2000 {
+		t.Fatalf("the end got no marked packet and marked aggregate: %d and %d bytes", first.Length, second.Length)
+	}
+	if got := take(t, far, 2); got[0].Length > first.Length {
+		r.RepeatIfPausedBetween(began, time.Now(), 200*time.Millisecond)
+		t.Errorf("the first packet to arrive has %d bytes", got[0].Length)
+	}
+}
+
 // The core has just room for the option. Its first link carries aggregates whole, and
 // the end gets them whole or in segments. A capture behind a cut is the truth.
 func checkAggregates(t *testing.T, keys string, growth int, whole bool, size int64) {

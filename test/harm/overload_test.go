@@ -18,11 +18,10 @@ import (
 
 const fewFrames = "[datapath]\nqueues = 1\nframes = 1024\n"
 
-// swamp sends more than an agent's buffers hold while it gets no processor time.
-func (r *rig) swamp(a *lab.Agent, sink *lab.Sink) uint64 {
+// freeze stops an agent until it gets SIGCONT.
+func (r *rig) freeze(a *lab.Agent) {
 	r.t.Helper()
 	a.Signal(syscall.SIGSTOP)
-	defer a.Signal(syscall.SIGCONT)
 	lab.Eventually(r.t, "every thread to stop", func() bool {
 		threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/stat", a.Pid()))
 		return !slices.ContainsFunc(threads, func(path string) bool {
@@ -30,6 +29,13 @@ func (r *rig) swamp(a *lab.Agent, sink *lab.Sink) uint64 {
 			return err == nil && !bytes.Contains(stat, []byte(") T "))
 		})
 	})
+}
+
+// swamp sends more than an agent's buffers hold while it gets no processor time.
+func (r *rig) swamp(a *lab.Agent, sink *lab.Sink) uint64 {
+	r.t.Helper()
+	r.freeze(a)
+	defer a.Signal(syscall.SIGCONT)
 	return r.Sender.SendUDP(lab.UDP{To: sink.Addr, Count: 2000, Rate: 40000}).Wait().Packets
 }
 

@@ -119,6 +119,10 @@ func (p *Programs) share(o Options, sharedAt int) (err error) {
 		return err
 	}
 	p.shared, p.lanes = view[altmarkShared](bss[sharedAt:]), viewAll[altmarkDeparted](lanes)
+	// Each word that notes a claim starts as 0, so a packet with that claim would seem to have left its loop already.
+	for i := range p.shared.Sockets {
+		p.shared.Sockets[i].Claimed = 1
+	}
 	if o.Offload == OffloadNever {
 		return nil
 	}
