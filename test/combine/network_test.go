@@ -2,14 +2,11 @@ package combine_test
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"net/netip"
 	"strings"
 	"testing"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/altmark/altmark/internal/lab"
 )
@@ -93,35 +90,8 @@ func (n *network) offloads(k *lab.Link, kind string) {
 	}
 	if feature := map[string]string{"gro": "rx-gro", "udp-gro": "rx-udp-gro-forwarding", "fraglist": "rx-gro-list"}[kind]; feature != "" {
 		k.B.SetFeatures(true, "rx-gro", feature)
-		n.holdForGRO(k.B)
+		k.B.SetSysfs("gro_flush_timeout", "200000") // it waits for more to merge, as a card's interrupts do
 	}
-}
-
-// holdForGRO makes an interface wait for more to merge, as a card's interrupts do.
-func (n *network) holdForGRO(i *lab.Iface) {
-	n.t.Helper()
-	i.Node.Do(func() error {
-		// Only a sysfs of the node's own shows its interfaces. This one is never attached to a directory.
-		config, err := unix.Fsopen("sysfs", unix.FSOPEN_CLOEXEC)
-		if err != nil {
-			return err
-		}
-		defer unix.Close(config)
-		if err := unix.FsconfigCreate(config); err != nil {
-			return err
-		}
-		root, err := unix.Fsmount(config, unix.FSMOUNT_CLOEXEC, 0)
-		if err != nil {
-			return err
-		}
-		defer unix.Close(root)
-		file, err := unix.Openat(root, "class/net/"+i.Name+"/gro_flush_timeout", unix.O_WRONLY|unix.O_CLOEXEC, 0)
-		if err != nil {
-			return err
-		}
-		_, err = unix.Write(file, []byte("200000"))
-		return errors.Join(err, unix.Close(file))
-	})
 }
 
 // stack moves the address of a link's A to a device on top of it, and returns the name of the one that has it.

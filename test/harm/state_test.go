@@ -103,6 +103,7 @@ func TestALocalSenderIsStillHeldBack(t *testing.T) {
 	run(t, r.Source, `
 		tc qdisc add dev wan root handle 1: tbf rate 20mbit burst 16k limit 1m
 		tc qdisc add dev wan parent 1:1 pfifo limit 500`)
+	r.First.In.ReceiveOnOneCPU()
 	r.start("", udpFlow)
 	sink := r.Receiver.UDPSink(port)
 	stream := r.Sender.SendUDP(lab.UDP{To: sink.Addr, Count: 2000, Rate: 10000, Size: 1200, Burst: 8, Prepare: func(fd int) error {
