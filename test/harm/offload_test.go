@@ -95,9 +95,7 @@ func TestAnAgentsFirstPacketIsNotOvertaken(t *testing.T) {
 	r.freeze(r.end)
 	r.Sender.SendUDP(one).Wait()
 	first := take(t, core, 1)[0]
-	r.Sender.SendUDP(lab.UDP{To: sink.Addr, FromPort: port, Count: 1, Size: 2000, Prepare: func(fd int) error {
-		return unix.SetsockoptInt(fd, unix.IPPROTO_UDP, unix.UDP_SEGMENT, 1000)
-	}}).Wait()
+	r.Sender.SendUDP(lab.UDP{To: sink.Addr, FromPort: port, Count: 1, Size: 2000, Prepare: inSegmentsOf(1000)}).Wait()
 	second := take(t, core, 1)[0]
 	r.end.Signal(syscall.SIGCONT)
 	if countMarked([]lab.Packet{first, second}) != 2 || second.Length < 2000 {
@@ -213,7 +211,7 @@ func TestAutoMarksWhatAFullLoopCannotTake(t *testing.T) {
 	r.inject(packets[0])
 	wantCount(t, r.source, marked, 1)
 	began := time.Now()
-	r.source.Signal(syscall.SIGSTOP)
+	r.freeze(r.source)
 	r.inject(packets[1:]...)
 	r.source.Signal(syscall.SIGCONT)
 	if n := countMarked(take(t, core, count)); n != count || offloaded(r.source.Status()) == 0 {

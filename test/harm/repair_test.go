@@ -73,8 +73,8 @@ func (r *rig) checkLateInterface() {
 	works()
 
 	// An interface keeps its index when it visits another namespace, and a busy agent never sees it gone.
-	r.source.Signal(syscall.SIGSTOP)
-	r.end.Signal(syscall.SIGSTOP)
+	r.freeze(r.source)
+	r.freeze(r.end)
 	run(r.t, r.Source, "ip link del late")
 	r.relink(5002)
 	r.source.Signal(syscall.SIGCONT)

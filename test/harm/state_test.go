@@ -120,12 +120,17 @@ func TestALocalSenderIsStillHeldBack(t *testing.T) {
 	wantCount(t, r.source, marked, sent.Packets)
 }
 
+// inSegmentsOf makes a socket cut what each call sends into datagrams of a size.
+func inSegmentsOf(size int) func(fd int) error {
+	return func(fd int) error { return unix.SetsockoptInt(fd, unix.IPPROTO_UDP, unix.UDP_SEGMENT, size) }
+}
+
 // segmented sends so many datagrams of each size at once, by UDP_SEGMENT.
 func (r *rig) segmented(calls, segments, size int) lab.Sent {
 	r.t.Helper()
 	return r.Sender.SendUDP(lab.UDP{
 		To: netip.MustParseAddrPort("[" + lab.ReceiverAddr + "]:5004"), Count: calls, Size: segments * size, Rate: 100, Burst: 1,
-		Prepare: func(fd int) error { return unix.SetsockoptInt(fd, unix.IPPROTO_UDP, unix.UDP_SEGMENT, size) },
+		Prepare: inSegmentsOf(size),
 	}).Wait()
 }
 
