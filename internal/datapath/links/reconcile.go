@@ -73,8 +73,10 @@ func (k *Keeper) reconcile(since int64) error {
 		info := &loop.Link{Name: i.link.Attrs().Name, Index: uint32(i.index()), MTU: i.link.Attrs().MTU, VRF: VRFOf(i.link, links)}
 		copy(info.MAC[:], i.link.Attrs().HardwareAddr)
 		machine.Links[info.Index] = info
-		if i.core && k.o.Offload && len(k.flows.Cover()) > 0 {
-			if why := readOffloads(i.link, info); why != "" {
+		// A link's description must not depend on the flows. A change in it recalls every connection
+		// to the loops, where the packets that follow would overtake them once their rules have gone.
+		if i.core && k.o.Offload {
+			if why := readOffloads(i.link, info); why != "" && len(k.flows.Cover()) > 0 {
 				k.limits = append(k.limits, fmt.Sprintf("Packets that leave by %s are marked in the loop: %s.", i.name, why))
 			}
 		}
