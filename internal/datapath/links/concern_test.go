@@ -3,6 +3,8 @@ package links
 import (
 	"testing"
 
+	"github.com/vishvananda/netlink"
+
 	"github.com/altmark/altmark/internal/config"
 	"github.com/altmark/altmark/internal/lab"
 )
@@ -32,6 +34,12 @@ func TestOnlyChangesOfRelatedLinksAreUrgent(t *testing.T) {
 			links, err := List(nil, nil)
 			if err != nil {
 				return err
+			}
+			// The kernel puts off the news of a carrier, which could then pass for this step's. Asking for a link sends it now.
+			for _, l := range links {
+				if _, err := netlink.LinkByIndex(l.Attrs().Index); err != nil {
+					return err
+				}
 			}
 			found, _ := findInterfaces(node, links)
 			if w, err = newWatcher(); err == nil {
